@@ -1,0 +1,1 @@
+"""Determinantal point processes: kernels, ensembles, the projection sampler and conditioning."""

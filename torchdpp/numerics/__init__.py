@@ -1,0 +1,1 @@
+"""Factorisations, symmetric polynomials, seeds and row blocks."""

@@ -1,0 +1,95 @@
+"""An orthonormal basis of a tall matrix's range, and draws of rows by leverage."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchdpp.numerics.rows import BLOCK_ENTRIES, Rows
+
+TABLE_ENTRIES = 2**23
+
+
+class Basis:
+    """``[items, rank]`` with orthonormal columns: stored, or else ``source @ right`` on demand."""
+
+    def __init__(self, source: Rows, matrix: Tensor | None = None, right: Tensor | None = None):
+        self.source, self.matrix, self.right = source, matrix, right
+        if matrix is not None:
+            self.rows = source.holding(matrix)
+        else:
+            assert right is not None
+            self.rows = source.map(lambda block: block @ right, right.shape[1])
+        self.chunk = max(16, self.rows.total * self.rows.width // TABLE_ENTRIES)
+
+    def gather(self, items: Tensor, columns: Tensor) -> Tensor:
+        """``[len(items), len(columns)]``, on every rank."""
+        if self.matrix is None or not self.rows.alone:
+            return self.rows.take(items).index_select(1, columns)
+        if len(columns) == self.rows.width:
+            return self.matrix.index_select(0, items)
+        return self.matrix[items[:, None], columns]
+
+    def draw(self, columns: Tensor, uniform: Tensor) -> Tensor:
+        """For each of ``columns``, a row drawn with probability equal to its squared entry.
+
+        Args:
+            columns: ``[n]``.
+            uniform: ``[3, n]`` in [0, 1): these pick the rank, the chunk, and the row within it.
+        """
+        if self.rows.alone:
+            return self._draw_here(columns, uniform)
+        owner = _invert(self._rank_totals[columns], uniform[0])
+        mine = owner == self.rows.ranks.rank
+        items = torch.zeros_like(columns)
+        if self.rows.size:
+            items[mine] = self._draw_here(columns[mine], uniform[:, mine]) + self.rows.offset
+        return self.rows.ranks.sum(items)
+
+    def _draw_here(self, columns: Tensor, uniform: Tensor) -> Tensor:
+        table, totals = self._table
+        chunks = len(table) // self.rows.width
+        # Column c's cumulative shares lie in [c, c + 1], so one search serves all columns.
+        found = torch.searchsorted(table, columns + uniform[1], right=True) - columns * chunks
+        start = found.clamp_(0, chunks - 1) * self.chunk
+        members = start[:, None] + torch.arange(self.chunk, device=totals.device)
+        inside = members < self.rows.size
+        mass = self._entries(members.clamp_(max=self.rows.size - 1), columns).square_() * inside
+        return (start + _invert(mass.cumsum(1), uniform[2])).clamp_(max=self.rows.size - 1)
+
+    def _entries(self, members: Tensor, columns: Tensor) -> Tensor:
+        if self.matrix is not None:
+            return self.matrix[members, columns[:, None]]
+        assert self.right is not None
+        step = max(1, BLOCK_ENTRIES // (self.chunk * self.source.width))
+        parts = []
+        for some, their in zip(members.split(step), columns.split(step), strict=True):
+            rows = self.source.read(some.flatten()).view(*some.shape, self.source.width)
+            parts.append((rows @ self.right.T[their, :, None])[..., 0])
+        return torch.cat(parts)
+
+    @cached_property
+    def _table(self) -> tuple[Tensor, Tensor]:
+        """Each column's cumulative squared mass by chunks of rows, and its local total."""
+        rows = self.rows
+        table = rows.zeros(rows.width, max(1, -(-rows.size // self.chunk)))
+        for span in rows.slices(self.chunk):
+            squares = rows.read(span).square()
+            if short := -len(squares) % self.chunk:
+                squares = torch.cat([squares, rows.zeros(short, rows.width)])
+            sums = squares.unflatten(0, (-1, self.chunk)).sum(1)
+            first = span.start // self.chunk
+            table[:, first : first + len(sums)] = sums.T
+        totals = table.cumsum_(1)[:, -1].clone()
+        table /= totals.clamp(min=1e-300)[:, None]
+        table += torch.arange(rows.width, device=rows.device)[:, None]
+        return table.flatten(), totals
+
+    @cached_property
+    def _rank_totals(self) -> Tensor:
+        return self.rows.ranks.stack(self._table[1]).cumsum(0).T
+
+
+def _invert(cumulative: Tensor, uniform: Tensor) -> Tensor:
+    """The category of each row of unnormalised cumulative masses that ``uniform`` falls in."""
+    return (cumulative[:, :-1] <= uniform[:, None] * cumulative[:, -1:]).sum(1)

@@ -1,0 +1,63 @@
+"""The collectives that sharded rows need. With one process each is the identity."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from torchdpp.numerics.seeds import Generator, child_seed, generator
+
+
+@dataclass(frozen=True)
+class Ranks:
+    group: Any = None
+
+    @property
+    def count(self) -> int:
+        return 1 if self.group is None else dist.get_world_size(self.group)
+
+    @property
+    def rank(self) -> int:
+        return 0 if self.group is None else dist.get_rank(self.group)
+
+    def sum(self, values: Tensor) -> Tensor:
+        if self.group is not None:
+            values = values.contiguous()
+            dist.all_reduce(values, group=self.group)
+        return values
+
+    def stack(self, values: Tensor) -> Tensor:
+        """``[ranks, ...]``: every rank's values."""
+        if self.group is None:
+            return values[None]
+        parts = [torch.empty_like(values) for _ in range(self.count)]
+        dist.all_gather(parts, values.contiguous(), group=self.group)
+        return torch.stack(parts)
+
+    def gather(self, value: Any) -> list[Any]:
+        """Every rank's small Python object."""
+        values = [value] * self.count
+        if self.group is not None:
+            dist.all_gather_object(values, value, group=self.group)
+        return values
+
+    def first(self, value: Any) -> Any:
+        """The first rank's object. Unlike processors round differently, and must not disagree."""
+        box = [value]
+        if self.group is not None:
+            dist.broadcast_object_list(box, dist.get_global_rank(self.group, 0), group=self.group)
+        return box[0].to(value.device) if isinstance(value, Tensor) else box[0]
+
+    def generator(self, seed: int | None) -> Generator:
+        """One stream of random numbers, the same on every rank."""
+        if seed is None:
+            seed = child_seed(generator(None))
+        return generator(self.first(seed))
+
+    def raise_together(self, problem: str | None) -> None:
+        """Raise any rank's problem on all of them, so that none is left waiting."""
+        for rank, found in enumerate(self.gather(problem)):
+            if found is not None:
+                raise ValueError(found if self.group is None else f"Rank {rank}: {found}")

@@ -1,0 +1,44 @@
+"""Rescaling of rows and columns that neither underflows nor overflows."""
+
+import torch
+from torch import Tensor
+
+from torchdpp.numerics.rows import Rows
+
+
+def unit_rows(block: Tensor) -> Tensor:
+    """Rows of length one. A row of zeros stays zero."""
+    peak = block.detach().abs().amax(dim=1, keepdim=True)
+    block = block / peak.where(peak > 0, 1.0)
+    return block / torch.linalg.vector_norm(block, dim=1, keepdim=True).clamp(min=0.5)
+
+
+@torch.no_grad()
+def column_peaks(rows: Rows) -> Tensor:
+    """``[d]``: each column's largest magnitude, or one for a column of zeros."""
+    peaks = rows.zeros(rows.width)
+    for _, block in rows.blocks():
+        peaks = torch.maximum(peaks, block.abs().amax(dim=0))
+    peaks = rows.ranks.stack(peaks).amax(dim=0)
+    return peaks.where(peaks > 0, 1.0)
+
+
+@torch.no_grad()
+def column_moments(rows: Rows) -> tuple[Tensor, Tensor]:
+    """Each column's mean and spread. A column that varies only by rounding has infinite spread."""
+    peaks = column_peaks(rows)
+    origin = rows.take(torch.zeros(1, dtype=torch.long, device=rows.device))[0] / peaks
+    sums = rows.zeros(2, rows.width)
+    for _, block in rows.blocks():
+        shifted = (block / peaks).sub_(origin)
+        sums[0] += shifted.sum(dim=0)
+        sums[1] += shifted.square_().sum(dim=0)
+    mean, square = rows.ranks.sum(sums) / rows.total
+    spread = (square - mean.square()).clamp(min=0).sqrt()
+    return (mean + origin) * peaks, (spread * peaks).where(spread > 1e-13, torch.inf)
+
+
+def squared_distances(left: Tensor, right: Tensor) -> Tensor:
+    """``[len(left), len(right)]``. Centre the rows first, or close pairs lose their digits."""
+    cross = torch.addmm(right.square().sum(dim=1), left, right.T, alpha=-2)
+    return cross.add_(left.square().sum(dim=1, keepdim=True)).clamp_(min=0)
