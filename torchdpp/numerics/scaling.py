@@ -1,5 +1,7 @@
 """Rescaling of rows and columns that neither underflows nor overflows."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -36,6 +38,17 @@ def column_moments(rows: Rows) -> tuple[Tensor, Tensor]:
     mean, square = rows.ranks.sum(sums) / rows.total
     spread = (square - mean.square()).clamp(min=0).sqrt()
     return (mean + origin) * peaks, (spread * peaks).where(spread > 1e-13, torch.inf)
+
+
+@torch.no_grad()
+def centred(rows: Rows, standardise: bool) -> Callable[[Tensor], Tensor]:
+    """A map to rows around the origin and of moderate size, keeping distances' ratios if asked."""
+    if standardise:
+        mean, spread = column_moments(rows)
+        return lambda block: (block - mean).div_(spread)
+    total = sum((block.sum(dim=0) for _, block in rows.blocks()), rows.zeros(rows.width))
+    centre = rows.ranks.sum(total) / rows.total
+    return lambda block: (block - centre).div_(rows.peak or 1.0)
 
 
 def squared_distances(left: Tensor, right: Tensor) -> Tensor:

@@ -1,0 +1,17 @@
+# Linear ACE, fitted to energies and forces in closed form.
+model:
+  class_path: torchdpp_models.LinearACE
+  init_args:
+    body_order: 4
+    basis_size: 1200  # the elements, cutoff and degree follow from the data
+    energy_weight: 100
+    forces_weight: 1
+    stress_weight: 0
+data:
+  size: null          # every frame that the split leaves
+  val_fraction: 0.05
+  batch_size: 8
+trainer:
+  accelerator: cpu    # or cuda; the solution needs float64
+  max_epochs: 1
+  default_root_dir: run

@@ -1,0 +1,46 @@
+"""Errors over an epoch, summed across batches and ranks."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def labelled(batch: Any, kind: str) -> Tensor:
+    """Which rows of the label ``kind`` count: those that exist, in frames that are not padding."""
+    frames = batch[f"has_{kind}"] & ~batch.padding
+    return frames[batch.batch] if kind == "forces" else frames
+
+
+def compared(batch: Any, prediction: dict[str, Tensor], kind: str) -> tuple[Tensor, Tensor]:
+    """The flat errors and labels of one kind. Energies are per atom."""
+    rows = labelled(batch, kind)
+    predicted, labels = prediction[kind][rows], batch[kind][rows]
+    if kind == "energy":
+        predicted, labels = predicted / batch.atoms[rows], labels / batch.atoms[rows]
+    return (predicted - labels).flatten(), labels.flatten()
+
+
+class ErrorSums:
+    KINDS = ("energy", "forces", "stress")
+
+    def __init__(self) -> None:
+        self.sums = torch.zeros(len(self.KINDS), 5, dtype=torch.float64)
+
+    def add(self, batch: Any, prediction: dict[str, Tensor]) -> None:
+        for sums, kind in zip(self.sums, self.KINDS, strict=True):
+            if kind in prediction:
+                errors, labels = (x.detach().cpu().double() for x in compared(batch, prediction, kind))
+                terms = [errors.new_ones(len(errors)), errors**2, errors.abs(), labels, labels**2]
+                sums += torch.stack(terms).sum(dim=1)
+
+    def metrics(self) -> dict[str, float]:
+        """RMSE and MAE in eV/atom, eV/Å and eV/Å^3, and R² of the energy per atom."""
+        found = {}
+        names = ("energy", "force", "stress")
+        for name, (count, squares, sizes, total, spread) in zip(names, self.sums.tolist(), strict=True):
+            if count:
+                found |= {f"{name}_rmse": (squares / count) ** 0.5, f"{name}_mae": sizes / count}
+                if name == "energy" and (variance := spread - total**2 / count) > 0:
+                    found["energy_r2"] = 1 - squares / variance
+        return found

@@ -1,0 +1,5 @@
+import sys
+
+from torchdpp.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,103 @@
+"""``fit``, ``validate``, ``test`` and ``predict``, through the Lightning CLI."""
+
+import logging
+import warnings
+from pathlib import Path
+from typing import Any, NoReturn
+
+from lightning import LightningModule
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+
+from torchdpp.cli.options import find_config
+from torchdpp.cli.printing import say, table
+from torchdpp.training.callbacks import LastCheckpoint, LastValidation, PredictionWriter
+from torchdpp.training.checkpoints import open_checkpoint
+from torchdpp.training.datamodule import CurationDataModule
+
+# Advice about loaders and logging that does not apply to a small subset held in memory.
+_QUIET = "does not have many workers|smaller than the logging interval|LeafSpec|is not empty|tensorboardX|max_epochs` was not set"
+
+
+class QuietParser(LightningArgumentParser):
+    def error(self, message: str, ex: Any = None) -> NoReturn:
+        raise ValueError(" ".join(message.split())[:600])
+
+
+class Commands(LightningCLI):
+    def init_parser(self, **settings: Any) -> LightningArgumentParser:
+        parser = QuietParser(dump_header=None, **settings)
+        parser.add_argument("-c", "--config", action="config", help="A YAML file of these options.")
+        return parser
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_argument("-o", "--output", default="predictions.extxyz", help="For predict.")
+
+    def _parse_ckpt_path(self) -> None:
+        """Take the model from the checkpoint if none is configured, but import nothing it names."""
+        config = self.config[self.config.subcommand]
+        if config.get("ckpt_path") in (None, "last", "best"):
+            checkpoint = {}
+        else:
+            checkpoint = open_checkpoint(config.ckpt_path).get("torchdpp", {})
+        if config.get("model") is None:
+            if not str(checkpoint.get("class")).startswith("torchdpp_models."):
+                raise ValueError("Name a model with --config or --model.")
+            model = {"class_path": checkpoint["class"], "init_args": checkpoint["settings"]}
+            self.config = self.parser.parse_object({self.config.subcommand: {"model": model}}, self.config)
+        elif checkpoint and checkpoint["class"].rpartition(".")[2] != config.model.class_path.rpartition(".")[2]:
+            raise ValueError(f"The checkpoint holds a {checkpoint['class']}, not a {config.model.class_path}.")
+
+    def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_lightning_class_args(self.trainer_class, "trainer")
+        parser.set_defaults({f"trainer.{key}": value for key, value in self.trainer_defaults.items()})
+        parser.add_lightning_class_args(LightningModule, "model", subclass_mode=True, required=False)
+        parser.add_lightning_class_args(CurationDataModule, "data")
+
+    def _instantiate_trainer(self, config: dict[str, Any], callbacks: list[Any]) -> Any:
+        own = config.get("callbacks") or []
+        own = own if isinstance(own, list) else [own]
+        self._validation = LastValidation()
+        added: list[Any] = [self._validation]
+        if self.subcommand != "fit":
+            self.save_config_callback = None
+        elif config["enable_checkpointing"] is not False and not any(isinstance(c, ModelCheckpoint) for c in own):
+            added.append(LastCheckpoint(config["default_root_dir"] or "."))
+        if self.subcommand == "predict":
+            added.append(PredictionWriter(Path(self.config.predict.output)))
+        return super()._instantiate_trainer(config, [*callbacks, *added])
+
+    def after_fit(self) -> None:
+        trainer = self.trainer
+        if len(self.datamodule.frames("val")) and self._validation.step != trainer.global_step:
+            trainer.validate(self.model, datamodule=self.datamodule, verbose=False)
+        if trainer.is_global_zero:
+            errors = {k: v for k, v in trainer.callback_metrics.items() if k.startswith("val/")}
+            if errors:
+                table(["validation (eV, Å)", ""], [(k, f"{float(v):.6g}") for k, v in errors.items()])
+            if path := getattr(trainer.checkpoint_callback, "best_model_path", None):
+                say(f"Checkpoint: {path}")
+
+    def after_predict(self) -> None:
+        if self.trainer.is_global_zero:
+            say(f"Wrote {self.config.predict.output}")
+
+
+def run(command: str, arguments: list[str]) -> None:
+    resolved = [part for a in arguments for part in (a.split("=", 1) if a.startswith("--config=") else [a])]
+    for at in range(1, len(resolved)):
+        if resolved[at - 1] in ("-c", "--config"):
+            resolved[at] = str(find_config(resolved[at]))
+    warnings.filterwarnings("ignore", f"(?s).*({_QUIET}|args parameter is intended)")
+    logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
+    logging.getLogger("lightning.fabric.utilities.seed").setLevel(logging.WARNING)
+    Commands(
+        LightningModule,
+        CurationDataModule,
+        subclass_mode_model=True,
+        args=[command, *resolved],
+        seed_everything_default=0,
+        trainer_defaults={"default_root_dir": "run", "num_sanity_val_steps": 0, "enable_model_summary": False},
+        save_config_kwargs={"config_filename": "fit-config.yaml", "overwrite": True},
+        parser_kwargs={"prog": "torchdpp"},
+    )

@@ -1,0 +1,55 @@
+"""The ``torchdpp`` command. Nothing heavy is imported until a subcommand runs."""
+
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+
+from torchdpp.version import __version__
+
+COMMANDS = {
+    "select": ("select", "choose the frames worth labelling"),
+    "compare": ("compare", "measure what each method gains on labelled frames"),
+    "fit": ("lightning", "train a potential on a curated subset"),
+    "validate": ("lightning", "errors of a checkpoint on the validation frames"),
+    "test": ("lightning", "errors of a checkpoint on the test frames"),
+    "predict": ("lightning", "write a checkpoint's predictions as extended XYZ"),
+    "learn": ("learn", "active learning with dynamics and an ASE calculator"),
+    "demo": ("demo", "a short comparison on the Hf-O set that ships with torchdpp"),
+    "configs": ("configs", "list or print the configs that ship with torchdpp"),
+    "cache": ("cache", "show or clear the descriptor cache"),
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if command in ("-h", "--help", "--version"):
+        listing = "\n".join(f"  {name:<9} {summary}" for name, (_, summary) in COMMANDS.items())
+        usage = f"usage: torchdpp COMMAND [--help] ...\n\n{listing}"
+        print(__version__ if command == "--version" else usage)
+        return 0
+    if "" not in sys.path:
+        sys.path.append("")  # so that a class path can name a module in the working folder
+    handler, log = logging.StreamHandler(), logging.getLogger("torchdpp")
+    log.addHandler(handler)
+    log.setLevel(logging.INFO if os.environ.get("RANK", "0") == "0" else logging.ERROR)
+    try:
+        if command not in COMMANDS:
+            raise ValueError(f"Unknown command {command!r}. Choose from: {', '.join(COMMANDS)}.")
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: log.warning(f"warning: {message}")
+            import_module(f"torchdpp.cli.{COMMANDS[command][0]}").run(command, rest)
+    except (ValueError, OSError) as error:
+        if os.environ.get("TORCHDPP_DEBUG"):
+            raise
+        message = "".join(c if c.isprintable() else " " for c in str(error))
+        print(f"torchdpp: error: {message}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("torchdpp: interrupted", file=sys.stderr)
+        return 130
+    finally:
+        log.removeHandler(handler)
+    return 0

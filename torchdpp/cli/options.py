@@ -1,0 +1,100 @@
+"""Options that mean the same in every command."""
+
+import argparse
+from pathlib import Path
+from typing import Any, NoReturn
+
+READING = ("type_map", "skip_invalid", "energy_key", "forces_key", "stress_key")
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, command: str, description: str | None) -> None:
+        super().__init__(f"torchdpp {command}", description=description, allow_abbrev=False)
+
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message}. See {self.prog} --help.")
+
+    def parse_with_config(self, arguments: list[str]) -> argparse.Namespace:
+        """A YAML file's keys are the options' names, with underscores. Flags override them."""
+        self.add_argument("--config", metavar="YAML", help="a file of these options")
+        options = self.parse_args(arguments)
+        if options.config is not None:
+            settings = load_config(options.config)
+            if unknown := sorted(set(settings) - set(vars(options))):
+                raise ValueError(f"{options.config}: unknown key {unknown[0]!r}.")
+            self.set_defaults(**settings)
+            options = self.parse_args(arguments)
+        return options
+
+
+def shipped_configs() -> Path:
+    package = Path(__file__).resolve().parents[1]
+    checkout = package.parent / "configs"
+    return checkout if (package.parent / "pyproject.toml").is_file() else package / "data" / "configs"
+
+
+def find_config(name: str) -> Path:
+    """The file itself, or else the shipped config that ``NAME`` or ``configs/NAME.yaml`` means."""
+    path = Path(name)
+    shipped = shipped_configs() / f"{path.name.removesuffix('.yaml')}.yaml"
+    if path.is_file():
+        return path
+    if str(path.parent) in (".", "configs") and shipped.is_file():
+        return shipped
+    raise ValueError(f"{name}: no such config. List the shipped ones with: torchdpp configs")
+
+
+def load_config(name: str) -> dict[str, Any]:
+    import yaml
+
+    try:
+        settings = yaml.safe_load(find_config(name).read_bytes())
+    except yaml.YAMLError as error:
+        raise ValueError(f"{name} is not valid YAML: {' '.join(str(error).split())}") from error
+    if not isinstance(settings, dict):
+        raise ValueError(f"{name} must hold keys and values.")
+    return settings
+
+
+def add_reading(parser: Parser) -> None:
+    group = parser.add_argument_group("reading")
+    group.add_argument("--input-format", metavar="NAME", help="an ASE format, if it cannot be told")
+    group.add_argument("--type-map", nargs="+", metavar="EL", help="the elements of types 1, 2, ...")
+    group.add_argument("--skip-invalid", action="store_true", help="leave out and list bad frames")
+    for kind in ("energy", "forces", "stress"):
+        group.add_argument(f"--{kind}-key", metavar="KEY", help=f"where the {kind} label is")
+
+
+def reading(options: argparse.Namespace) -> dict[str, Any]:
+    return {"format": options.input_format} | {name: getattr(options, name) for name in READING}
+
+
+def add_describing(parser: Parser) -> Any:
+    group = parser.add_argument_group("descriptors (by default, an ACE basis that suits the pool)")
+    group.add_argument("--cutoff", type=float, metavar="Å", help="of ACE")
+    group.add_argument("--body-order", type=int, metavar="N", help="of ACE, with the central atom")
+    group.add_argument("--degree", type=int, metavar="N", help="of ACE")
+    group.add_argument("--no-cache", action="store_true", help="keep no descriptors on disk")
+    group.add_argument("--device", default="cpu", help="a torch device")
+    return group
+
+
+def ace_from(options: argparse.Namespace, default: Any) -> Any:
+    """The default basis, changed by the options that were given."""
+    from torchdpp import ACE
+
+    cutoff = default.cutoff if options.cutoff is None else options.cutoff
+    order = default.body_order if options.body_order is None else options.body_order
+    if options.degree is None and order != default.body_order:
+        return ACE.of_size(default.elements, cutoff, order, max(default.size, 200))
+    return ACE(default.elements, cutoff, order, default.degree if options.degree is None else options.degree)
+
+
+def checked_device(name: str) -> str:
+    import torch
+
+    try:
+        torch.zeros(1, device=name).cpu()
+    except Exception as error:  # each backend has its own way to be absent
+        raise ValueError(f"The device {name!r} cannot be used here: {str(error).splitlines()[0][:120]}") from error
+    return name

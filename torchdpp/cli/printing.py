@@ -1,0 +1,45 @@
+"""Progress and tables. Users' text is printed as text, never as markup."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
+from rich.table import Table
+from rich.text import Text
+
+
+def plain(text: object) -> str:
+    return "".join(c if c.isprintable() else "?" for c in str(text))
+
+
+def say(text: object) -> None:
+    print(plain(text), flush=True)
+
+
+def table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    grid = Table(box=None, pad_edge=False)
+    for at, heading in enumerate(headings):
+        grid.add_column(Text(plain(heading)), justify="right" if at else "left", overflow="fold")
+    for row in rows:
+        grid.add_row(*(Text(plain(cell)) for cell in row))
+    Console().print(grid)
+
+
+@contextmanager
+def progress(label: str, total: int) -> Iterator[Callable[[int], None]]:
+    """A bar on a terminal, and a line for each quarter in a log."""
+    console = Console(stderr=True, quiet=os.environ.get("RANK", "0") != "0")
+    columns = (label, BarColumn(), MofNCompleteColumn(), TimeRemainingColumn())
+    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
+        task, done = bar.add_task(label, total=total), 0
+
+        def advance(count: int) -> None:
+            nonlocal done
+            quarter, done = 4 * done // max(total, 1), done + count
+            bar.advance(task, count)
+            if not console.is_terminal and 4 * done // max(total, 1) > quarter and total > 2000:
+                console.print(f"{label} {done:,}/{total:,}", highlight=False)
+
+        yield advance

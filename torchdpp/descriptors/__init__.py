@@ -1,0 +1,1 @@
+"""Descriptors: ACE, learned features, outside descriptors and their cache."""

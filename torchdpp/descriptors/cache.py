@@ -1,0 +1,131 @@
+"""Descriptors on disk, named by the structures and settings that made them (docs/formats.md)."""
+
+import hashlib
+import json
+import os
+import re
+import shutil
+import tempfile
+import warnings
+import zlib
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from torchdpp.descriptors.ace import ACE
+from torchdpp.descriptors.featurize import CHUNK_ATOMS, Progress, feature_blocks, row_count
+from torchdpp.numerics.checks import real_number
+from torchdpp.numerics.pooling import runs_of
+from torchdpp.structures.pool import Pool, geometry_digest
+
+VERSION = 1  # of the layout, and of ACE's definition
+_ENTRY = re.compile(r"[0-9a-f]{40}\.rows")
+
+
+def cache_folder() -> Path | None:
+    """Where the cache is, or ``None`` if it is turned off."""
+    named = os.environ.get("TORCHDPP_CACHE")
+    if named:
+        return None if named.lower() in ("off", "0") else Path(named)
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "torchdpp")
+
+
+def cache_bound() -> float:
+    """In bytes."""
+    return 1e9 * real_number("TORCHDPP_CACHE_GB", os.environ.get("TORCHDPP_CACHE_GB", 10), zero=True)
+
+
+def cache_entries(folder: Path) -> list[tuple[Path, int]]:
+    """Each entry and its bytes, the most recently used first."""
+    found = []
+    for path in folder.glob("*.rows"):
+        try:
+            if _ENTRY.fullmatch(path.name):
+                found.append((path.stat().st_mtime, path, path.stat().st_size))
+        except FileNotFoundError:  # another process has trimmed it
+            continue
+    return [(path, size) for _, path, size in sorted(found, reverse=True)]
+
+
+def trim_cache(folder: Path, bound: float, spare: Path | None = None) -> None:
+    total = 0
+    for path, size in cache_entries(folder):
+        if path != spare and (total := total + size) > bound:
+            path.with_suffix(".journal").unlink(missing_ok=True)
+            path.unlink(missing_ok=True)
+
+
+def stored_features(
+    pool: Pool,
+    descriptor: Any,
+    reduce: str,
+    *,
+    cache: bool,
+    device: Any = None,
+    progress: Progress = lambda frames: None,
+) -> np.ndarray:
+    """``featurize`` into a memory map: in the cache where that is possible, or else temporary."""
+    runs = list(runs_of(pool.atom_counts, CHUNK_ATOMS))
+    width = next(feature_blocks(pool, descriptor, reduce, [slice(0, 1)], device)).shape[1]
+    shape = (row_count(pool, reduce), width)
+    starts = np.cumsum([0, *(8 * width * row_count(pool[run], reduce) for run in runs)]).tolist()
+    entry = _entry(pool, descriptor, reduce, starts[-1]) if cache else None
+    with _open(entry, ".rows") as rows, _open(entry, ".journal") as journal:
+        sums = set(journal.read().split(b"\n"))
+        missing = []
+        for at, run in enumerate(runs):
+            rows.seek(starts[at])
+            if _line(entry, at, rows.read(starts[at + 1] - starts[at])) in sums:
+                progress(run.stop - run.start)
+            else:
+                missing.append(at)
+        blocks = feature_blocks(pool, descriptor, reduce, [runs[at] for at in missing], device)
+        for at, block in zip(missing, blocks, strict=True):
+            data = block.cpu().numpy().astype("<f8").tobytes()
+            rows.seek(starts[at])
+            rows.write(data)
+            rows.flush()
+            journal.write(b"\n" + _line(entry, at, data))
+            journal.flush()
+            progress(runs[at].stop - runs[at].start)
+        return np.memmap(rows, "<f8", "r", shape=shape)
+
+
+def fingerprint(descriptor: Any) -> Any:
+    """What decides a descriptor's values, or ``None`` if that cannot be known."""
+    if isinstance(descriptor, list | tuple):
+        parts = [fingerprint(part) for part in descriptor]
+        return None if None in parts else parts
+    if type(descriptor) is ACE:
+        return {"ace": descriptor.settings()}
+    return getattr(descriptor, "_fingerprint", None)
+
+
+def _entry(pool: Pool, descriptor: Any, reduce: str, size: int) -> Path | None:
+    folder, settings, bound = cache_folder(), fingerprint(descriptor), cache_bound()
+    if folder is None or settings is None or size > bound:
+        return None
+    key = json.dumps([VERSION, CHUNK_ATOMS, geometry_digest(pool), settings, reduce])
+    entry = folder / f"{hashlib.sha256(key.encode()).hexdigest()[:40]}.rows"
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        trim_cache(folder, bound - size, spare=entry)
+        entry.touch()
+        entry.with_suffix(".journal").touch()
+        if shutil.disk_usage(folder).free < size - entry.stat().st_size:
+            raise OSError("the disk is too full")
+    except OSError as error:
+        warnings.warn(f"The cache in {folder} is not used: {error}.", stacklevel=2)
+        return None
+    return entry
+
+
+def _open(entry: Path | None, suffix: str) -> IO[bytes]:
+    return tempfile.TemporaryFile() if entry is None else entry.with_suffix(suffix).open("r+b")
+
+
+def _line(entry: Path | None, run: int, data: bytes) -> bytes:
+    """A journal line vouches for one run's bytes in one entry."""
+    name = entry.stem[:8] if entry else ""
+    return f"v{VERSION} {name} {run} {len(data)} {zlib.crc32(data):08x}".encode()

@@ -1,0 +1,106 @@
+"""Linear least squares, accumulated block by block in a triangular factor."""
+
+import torch
+from torch import Tensor
+
+from torchdpp.numerics.checks import real_number
+from torchdpp.numerics.factorise import stack_triangle
+
+
+class LeastSquares:
+    """Minimises ``|A w - y|`` in memory that does not grow with the rows.
+
+    Args:
+        prior: ``[d]``: the expected size of each column's contribution, relative to the others'.
+            The ridge leaves columns with an infinite prior alone.
+
+    Example:
+        >>> fit = LeastSquares(torch.ones(1))
+        >>> fit.add(torch.tensor([[1.0], [2.0]]), torch.tensor([2.0, 4.0]))
+        >>> round(fit.solve(ridge=0.0).item(), 9)
+        2.0
+    """
+
+    def __init__(self, prior: Tensor) -> None:
+        self._prior = prior.double()
+        self._blocks = [self._prior.new_zeros(0, len(prior) + 1)]
+        self.rows = 0
+        self.ridge = 0.0
+
+    def add(self, design: Tensor, targets: Tensor) -> None:
+        """Add ``[n, d]`` rows and their ``[n]`` targets, both weighted already."""
+        self._blocks.append(torch.cat([design.double(), targets.double()[:, None]], dim=1))
+        self.rows += len(design)
+        if sum(map(len, self._blocks)) > max(5 * len(self._prior), 1024):
+            self.factor()
+
+    def merge(self, factor: Tensor, rows: int) -> None:
+        """Add another problem, given by its ``factor()`` and ``rows``."""
+        self._blocks.append(factor.to(self._prior))
+        self.rows += rows
+
+    def factor(self) -> Tensor:
+        """At most ``d + 1`` rows with the same Gram matrix as ``[A, y]``."""
+        tall = sum(map(len, self._blocks)) > len(self._prior) + 1
+        self._blocks = [stack_triangle(*self._blocks) if tall else torch.cat(self._blocks)]
+        return self._blocks[0]
+
+    def solve(self, ridge: float | None = None) -> Tensor:
+        """``[d]`` coefficients. The ridge that was used is left in ``self.ridge``.
+
+        Args:
+            ridge: Zero gives plain least squares, of least norm where that is not unique. The
+                default takes the ridge of highest marginal likelihood on the rows themselves.
+        """
+        table, free = self.factor(), self._prior.isinf()
+        if self.rows == 0:
+            raise ValueError("There are no rows to fit.")
+        fixed, rest, targets = table[:, :-1][:, free], table[:, :-1][:, ~free], table[:, -1]
+        left, values, right = torch.linalg.svd(fixed, full_matrices=False)
+        rank = int((values > 1e-10 * values[:1]).sum())
+        span = left[:, :rank]
+        design, wanted = rest - span @ (span.T @ rest), targets - span @ (span.T @ targets)
+        weights = torch.zeros_like(self._prior)
+        self.ridge = 0.0 if ridge is None else real_number("ridge", ridge, zero=True)
+        norms = design.norm(dim=0)
+        if len(norms) and norms.max() > 1e-12 * rest.norm(dim=0).max():
+            if ridge == 0:
+                floor = 1e-14 * float(rest.norm() / design.norm())
+                host = torch.linalg.lstsq(design.cpu(), wanted.cpu()[:, None], floor, driver="gelsd")
+                weights[~free] = host.solution[:, 0].to(weights)
+            else:
+                scales = self._prior[~free] / norms.clamp(min=1e-6 * float(norms.max()))
+                if ridge is None:
+                    self.ridge = _likeliest_ridge(design * scales, wanted, self.rows - rank)
+                weights[~free] = scales * _ridge_solution(design * scales, wanted, self.ridge)
+        weights[free] = right[:rank].T @ (span.T @ (targets - rest @ weights[~free]) / values[:rank])
+        return weights
+
+
+def _likeliest_ridge(design: Tensor, targets: Tensor, freedom: int) -> float:
+    """The Gram matrix is accurate enough to choose the ridge, though not to solve."""
+    wide = len(design) <= design.shape[1]
+    values, vectors = torch.linalg.eigh(design @ design.T if wide else design.T @ design)
+    values = values.clamp(min=1e-16 * float(values[-1]))
+    ridges = values[-1] * torch.logspace(-13, 0, 53, dtype=values.dtype, device=values.device)
+    kept = ridges[:, None] / (values + ridges[:, None])
+    if wide:
+        misfit = kept @ (targets @ vectors).square()
+    else:
+        solutions = vectors @ (targets @ design @ vectors / (values + ridges[:, None])).T
+        misfit = (design @ solutions - targets[:, None]).square().sum(dim=0)
+        misfit += ridges * solutions.square().sum(dim=0)
+    scores = freedom * misfit.clamp(min=1e-300).log() - kept.log().sum(dim=1)
+    return float(ridges[scores.argmin()])
+
+
+def _ridge_solution(design: Tensor, targets: Tensor, ridge: float) -> Tensor:
+    rows, width = design.shape
+    damping = ridge**0.5 * torch.eye(min(rows, width), dtype=design.dtype, device=design.device)
+    if rows < width:
+        basis, triangle = torch.linalg.qr(torch.cat([design.T, damping]))
+        dual = torch.linalg.solve_triangular(triangle.T, targets[:, None], upper=False)
+        return basis[:width] @ dual[:, 0]
+    table = torch.cat([design, targets[:, None]], dim=1)
+    triangle = stack_triangle(table, torch.nn.functional.pad(damping, (0, 1)))[:width]
+    return torch.linalg.solve_triangular(triangle[:, :-1], triangle[:, -1:], upper=True)[:, 0]

@@ -1,0 +1,13 @@
+"""Selection methods as modules. Each holds its options, and is called like ``torchdpp.select``."""
+
+from torchdpp.selectors.auto import Auto
+from torchdpp.selectors.base import Selector
+from torchdpp.selectors.determinantal import DPP
+from torchdpp.selectors.entropy import Entropy
+from torchdpp.selectors.farthest import FPS
+from torchdpp.selectors.greedy import Greedy
+from torchdpp.selectors.kmeans import KMeans
+from torchdpp.selectors.maxvol import MaxVol
+from torchdpp.selectors.uniform import Random
+
+__all__ = ["DPP", "FPS", "Auto", "Entropy", "Greedy", "KMeans", "MaxVol", "Random", "Selector"]

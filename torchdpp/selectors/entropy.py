@@ -1,0 +1,99 @@
+"""Maximisation of the entropy of the chosen sites' descriptors."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdpp.numerics.checks import whole_number
+from torchdpp.numerics.factorise import add_gram, symmetric
+from torchdpp.numerics.scaling import centred, squared_distances
+from torchdpp.numerics.seeds import Generator
+from torchdpp.selectors.base import Selector
+from torchdpp.selectors.sequential import choose_greedily
+from torchdpp.selectors.task import Draw, Task
+
+FLOOR = 1e-6  # on squared distances, of which the pool's variance is one
+SHORTLIST_SITES = 2048
+
+
+class Entropy(Selector):
+    """Takes the frame whose sites lie, in the mean logarithm, farthest from the sites chosen so far.
+
+    That mean is the nearest-neighbour estimate of entropy that Karabin and Perez maximise. Without
+    ``sites=``, every row is a frame of one site.
+
+    Args:
+        components: The standardised sites are projected on so many principal axes.
+    """
+
+    _takes = frozenset({"given", "cost", "sites"})
+    _deterministic = True
+
+    def __init__(self, components: int = 24) -> None:
+        super().__init__()
+        self.components = whole_number("components", components, 1)
+
+    def _prepare(self, task: Task) -> Draw:
+        rows, standardise = task.rows, centred(task.rows, True)
+        gram = rows.zeros(rows.width, rows.width)
+        for _, block in rows.blocks():
+            add_gram(gram, standardise(block))
+        values, axes = torch.linalg.eigh(symmetric(gram) / rows.size)
+        axes = axes[:, -self.components :] / values.sum().clamp(min=1e-30).sqrt()
+
+        def project(block: Tensor) -> Tensor:
+            return (standardise(block) @ axes).clamp(-1e15, 1e15).float()
+
+        points = rows.collect(project)
+        counts = torch.ones(rows.size, dtype=torch.long, device=rows.device) if task.sites is None else task.sites
+        length = int(np.clip(SHORTLIST_SITES * len(counts) // rows.size, 1, 128))
+
+        def draw(amount: float, rng: Generator) -> Tensor:
+            # Until a site is chosen, the pool's mean stands in for one.
+            spread = SiteDistances(task, points, counts, points.square().sum(dim=1))
+            if task.given is not None:
+                spread.nearest.fill_(torch.inf)
+                spread.approach(project(task.given))
+            return choose_greedily(spread, amount, task.cost, length=length)
+
+        return draw
+
+
+class SiteDistances:
+    """Each site's squared distance to the nearest chosen site."""
+
+    def __init__(self, task: Task, points: Tensor, counts: Tensor, nearest: Tensor) -> None:
+        self.task, self.points, self.counts, self.nearest = task, points, counts, nearest
+
+    def gains(self) -> Tensor:
+        return torch.segment_reduce((self.nearest / FLOOR).log1p(), "mean", lengths=self.counts)
+
+    def shortlist(self, candidates: Tensor) -> "SiteShortlist":
+        sites = self.task.rows_of(candidates)
+        table = torch.cat([self.points[sites], self.nearest[sites, None]], dim=1).cpu()
+        return SiteShortlist(table[:, :-1], table[:, -1], self.counts[candidates].cpu().numpy())
+
+    def commit(self, picks: Tensor) -> None:
+        self.approach(self.points[self.task.rows_of(picks)])
+
+    def approach(self, chosen: Tensor) -> None:
+        _approach(self.nearest, self.points, chosen)
+
+
+class SiteShortlist:
+    def __init__(self, points: Tensor, nearest: Tensor, counts: np.ndarray) -> None:
+        self.points, self.nearest, self.counts = points, nearest, counts
+        self.starts = counts.cumsum() - counts
+
+    def gains(self) -> np.ndarray:
+        return np.add.reduceat(np.log1p(self.nearest.numpy() / FLOOR), self.starts) / self.counts
+
+    def take(self, at: int) -> None:
+        _approach(self.nearest, self.points, self.points[self.starts[at] :][: self.counts[at]])
+
+
+def _approach(nearest: Tensor, points: Tensor, chosen: Tensor) -> None:
+    for some in chosen.split(1024):
+        step = 2**18 // len(some)
+        for part, distances in zip(points.split(step), nearest.split(step), strict=True):
+            distances.copy_(torch.minimum(distances, squared_distances(part, some).amin(dim=1)))

@@ -1,0 +1,46 @@
+"""Greedy optimal design for a linear model."""
+
+from torch import Tensor
+
+from torchdpp.dpp.kernels import whitening
+from torchdpp.numerics.checks import one_of, real_number
+from torchdpp.numerics.rows import Rows
+from torchdpp.numerics.seeds import Generator
+from torchdpp.selectors.base import Selector
+from torchdpp.selectors.sequential import choose_greedily
+from torchdpp.selectors.task import Draw, Task
+from torchdpp.selectors.variance import LinearVariance
+
+
+class Greedy(Selector):
+    """Each pick does most for a linear fit. It has no randomness, and ignores the columns' scales.
+
+    Args:
+        criterion: ``"D"`` for the largest information determinant, or ``"I"`` for the least
+            predictive variance over the pool.
+        ridge: The prior information, as a share of what the whole pool holds.
+    """
+
+    _takes = frozenset({"given", "cost"})
+    _deterministic = True
+
+    def __init__(self, criterion: str = "D", ridge: float = 1e-5) -> None:
+        super().__init__()
+        self.criterion = one_of("criterion", criterion, ("D", "I"))
+        self.ridge = real_number("ridge", ridge)
+
+    def _prepare(self, task: Task) -> Draw:
+        rows, given = whitened(task)
+
+        def draw(amount: float, rng: Generator) -> Tensor:
+            model = LinearVariance(rows, self.ridge, given, self.criterion == "I")
+            return choose_greedily(model, amount, task.cost)
+
+        return draw
+
+
+def whitened(task: Task) -> tuple[Rows, Tensor | None]:
+    whiten, rank = whitening(task.rows, task.given)
+    rows = task.rows.map(whiten, rank)
+    held = rows.holding(rows.collect(lambda block: block)) if rows.fits else rows
+    return held, None if task.given is None else whiten(task.given)

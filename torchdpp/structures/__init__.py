@@ -1,0 +1,1 @@
+"""Pools of structures: reading, writing, neighbour lists and graphs."""

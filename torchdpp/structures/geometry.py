@@ -1,0 +1,117 @@
+"""The geometry of many frames as flat arrays, and what can be wrong with it."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
+
+import numpy as np
+from ase import Atoms
+
+from torchdpp.structures.limits import MAX_COORDINATE, MIN_DISTANCE, MIN_VOLUME
+
+
+@dataclass
+class Geometry:
+    counts: np.ndarray  # [frames]
+    cells: np.ndarray  # [frames, 3, 3]
+    pbc: np.ndarray  # [frames, 3]
+    numbers: np.ndarray  # [atoms]
+    positions: np.ndarray  # [atoms, 3]
+
+    @classmethod
+    def of(cls, frames: Sequence[Atoms]) -> "Geometry":
+        return cls(
+            np.array([len(atoms) for atoms in frames], dtype=np.int64),
+            np.array([atoms.cell.array for atoms in frames]).reshape(-1, 3, 3),
+            np.array([atoms.pbc for atoms in frames], dtype=bool).reshape(-1, 3),
+            np.concatenate([np.zeros(0, np.int16), *(a.numbers for a in frames)]).astype(np.int16),
+            np.concatenate([np.zeros((0, 3)), *(atoms.positions for atoms in frames)]),
+        )
+
+    @classmethod
+    def join(cls, parts: Iterable["Geometry"]) -> "Geometry":
+        parts = [cls.of([]), *parts]
+        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+    @cached_property
+    def starts(self) -> np.ndarray:
+        """``[frames + 1]``: where each frame's atoms begin."""
+        return np.concatenate([[0], self.counts.cumsum()])
+
+    def owners(self) -> np.ndarray:
+        """``[atoms]``: each atom's frame."""
+        return np.repeat(np.arange(len(self)), self.counts)
+
+    def atoms_of(self, frames: np.ndarray) -> np.ndarray:
+        counts = self.counts[frames]
+        return np.repeat(self.starts[frames] - counts.cumsum() + counts, counts) + np.arange(
+            counts.sum()
+        )
+
+    def take(self, frames: np.ndarray) -> "Geometry":
+        atoms = self.atoms_of(frames)
+        cells, pbc = self.cells[frames], self.pbc[frames]
+        return Geometry(self.counts[frames], cells, pbc, self.numbers[atoms], self.positions[atoms])
+
+    def complete_cells(self) -> np.ndarray:
+        """The cells, with unit normals in the directions that are not periodic."""
+        cells = np.where(self.pbc[:, :, None], self.cells, 0.0)
+        cells[~self.pbc.any(axis=1)] = np.eye(3)
+        for frame in np.flatnonzero(self.pbc.any(axis=1) & ~self.pbc.all(axis=1)):
+            periodic = self.pbc[frame]
+            cells[frame, ~periodic] = np.linalg.svd(cells[frame, periodic])[2][periodic.sum() :]
+        return cells
+
+    def problems(self) -> dict[int, tuple[int | None, str]]:
+        """For each invalid frame, the atom at fault (if there is one) and the cause."""
+        found: dict[int, tuple[int | None, str]] = {}
+        owners = self.owners()
+
+        def flag_frames(bad: np.ndarray, cause: str) -> None:
+            for frame in np.flatnonzero(bad):
+                found.setdefault(int(frame), (None, cause))
+
+        def flag_atoms(bad: np.ndarray, cause: str) -> None:
+            for atom in np.flatnonzero(bad):
+                local = int(atom - self.starts[owners[atom]])
+                found.setdefault(int(owners[atom]), (local, f"atom {local} {cause}"))
+
+        flag_frames(self.counts == 0, "the frame has no atoms")
+        flag_atoms((self.numbers < 1) | (self.numbers > 118), "is of no known element")
+        flag_atoms(~np.isfinite(self.positions).all(axis=1), "has a NaN or infinite position")
+        far = np.abs(self.positions).max(axis=1, initial=0) > MAX_COORDINATE
+        flag_atoms(far, f"lies beyond {MAX_COORDINATE:g} Å")
+        wild = ~(np.abs(self.cells) <= MAX_COORDINATE).all(axis=(1, 2))
+        flag_frames(wild, f"the cell holds NaN, or a length beyond {MAX_COORDINATE:g} Å")
+        valid = np.setdiff1d(np.arange(len(self)), list(found))
+        if found:
+            return found | {int(valid[at]): why for at, why in self.take(valid).problems().items()}
+
+        cells = self.complete_cells()
+        volumes = np.abs(np.linalg.det(cells))
+        flat = volumes <= 1e-10 * np.linalg.norm(cells, axis=2).prod(axis=1)
+        flag_frames(flat, "the frame is periodic, but its cell (Lattice) is missing or flat")
+        flag_frames(
+            self.pbc.all(axis=1) & (volumes < MIN_VOLUME * self.counts),
+            f"the cell has under {MIN_VOLUME} Å^3 for each atom (are its lengths in Å?)",
+        )
+        cells[list(found)] = np.eye(3)
+        for first, second in self._coincident(cells, owners):
+            frame = int(owners[first])
+            a, b = sorted(int(atom - self.starts[frame]) for atom in (first, second))
+            found.setdefault(frame, (b, f"atoms {a} and {b} are at the same position"))
+        return found
+
+    def _coincident(self, cells: np.ndarray, owners: np.ndarray) -> np.ndarray:
+        """``[pairs, 2]``. Sorted along a generic direction, such atoms are next to each other."""
+        fractions = np.einsum("ai,aij->aj", self.positions, np.linalg.inv(cells)[owners])
+        # The offset keeps the cell's faces away from where crystals have their atoms.
+        fractions = np.where(self.pbc[owners], (fractions + 0.2718281828) % 1, fractions)
+        wrapped = np.einsum("ai,aij->aj", fractions, cells[owners])
+        order = np.lexsort((wrapped @ np.array([1, 2**0.5, np.pi]), owners))
+        gaps = np.square(np.diff(wrapped[order], axis=0)).sum(axis=1)
+        hits = np.flatnonzero((gaps < MIN_DISTANCE**2) & (np.diff(owners) == 0))
+        return np.stack([order[hits], order[hits + 1]], axis=1)

@@ -1,0 +1,102 @@
+"""Neighbour lists, for cells of any size, slabs, molecules and lone atoms."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import vesin
+from ase.data import covalent_radii
+from ase.geometry import minkowski_reduce
+
+from torchdpp.structures.geometry import Geometry
+from torchdpp.structures.limits import MAX_NEIGHBOURS, MIN_DISTANCE
+from torchdpp.structures.pool import Pool, geometry_chunks, geometry_of, place_of
+
+
+class Edges(NamedTuple):
+    """Ordered pairs within the cutoff. Atoms are numbered through the frames."""
+
+    centres: np.ndarray  # [edges]
+    neighbours: np.ndarray  # [edges]
+    vectors: np.ndarray  # [edges, 3], from the centre to the neighbour's image
+
+
+def find_edges(
+    geometry: Geometry, cutoff: float, place: Callable[[int], str] = "frame {}".format
+) -> Edges:
+    """``place`` names a frame in an error."""
+    cells, starts = geometry.complete_cells(), geometry.starts.tolist()
+    for frame in np.flatnonzero(_images(cells, geometry.pbc, cutoff) > 1000):
+        # A skewed cell has thin faces, but the same lattice may have a plump one.
+        cells[frame] = minkowski_reduce(cells[frame], geometry.pbc[frame])[0]
+    images = _images(cells, geometry.pbc, cutoff)
+    for frame in np.flatnonzero(images * geometry.counts > MAX_NEIGHBOURS):
+        positions = geometry.positions[starts[frame] : starts[frame + 1]]
+        if _crowding(positions, cells[frame], geometry.pbc[frame], cutoff) > MAX_NEIGHBOURS:
+            raise ValueError(
+                f"{place(int(frame))}: an atom has over {MAX_NEIGHBOURS:,} neighbours within "
+                f"{cutoff:g} Å, which is the limit. Are the lengths in Å?"
+            )
+    search = vesin.NeighborList(cutoff=cutoff, full_list=True, n_threads=1)
+    pairs, vectors = [np.zeros((0, 2), np.uint64)], [np.zeros((0, 3))]
+    for frame, periodic in enumerate(geometry.pbc.tolist()):
+        positions = geometry.positions[starts[frame] : starts[frame + 1]]
+        found, displacements = search.compute(positions, cells[frame], periodic, "PD")
+        pairs.append(found + np.uint64(starts[frame]))
+        vectors.append(displacements)
+    centres, neighbours = np.concatenate(pairs).view(np.int64).T
+    edges = Edges(centres, neighbours, np.concatenate(vectors))
+    squares = np.einsum("ex,ex->e", edges.vectors, edges.vectors)
+    if len(squares) and squares.min() < MIN_DISTANCE**2:
+        atoms = np.sort([centres[squares.argmin()], neighbours[squares.argmin()]])
+        at = int(geometry.owners()[atoms[0]])
+        first, second = atoms - starts[at]
+        raise ValueError(f"{place(at)}: atoms {first} and {second} are at the same position.")
+    return edges
+
+
+def pool_edges(pool: Pool, geometry: Geometry, first: int, cutoff: float) -> Edges:
+    """The edges of a chunk of the pool that begins at frame ``first``."""
+    return find_edges(geometry, cutoff, lambda frame: place_of(pool, first + frame))
+
+
+def suggest_cutoff(pool: Pool) -> float:
+    """Twice the usual nearest-neighbour distance of the largest element, within 4 to 6.5 Å."""
+    sample = pool[:: -(-len(pool) // 200)]
+    sample = sample[: max(1, int(sample.atom_counts.cumsum().searchsorted(20_000)))]
+    geometry = geometry_of(sample)
+    edges = pool_edges(sample, geometry, 0, 4.0)
+    nearest = np.full(len(geometry.numbers), 4.0)
+    np.minimum.at(nearest, edges.centres, np.linalg.norm(edges.vectors, axis=1))
+    usual = max(np.median(nearest[geometry.numbers == z]) for z in np.unique(geometry.numbers))
+    return round(float(np.clip(2.1 * usual, 4.0, 6.5)), 1)
+
+
+def closest_approach(pool: Pool, reach: float) -> np.ndarray:
+    """``[frames]``: the least distance over the sum of covalent radii, where below ``reach``."""
+    ratios = np.full(len(pool), np.inf)
+    for span, geometry in geometry_chunks(pool, 20_000):
+        radii = covalent_radii[geometry.numbers]
+        edges = pool_edges(pool, geometry, span.start, 2 * reach * radii.max())
+        sums = radii[edges.centres] + radii[edges.neighbours]
+        frames = span.start + geometry.owners()[edges.centres]
+        np.minimum.at(ratios, frames, np.linalg.norm(edges.vectors, axis=1) / sums)
+    return ratios
+
+
+def _spans(cells: np.ndarray, cutoff: float) -> np.ndarray:
+    """``[..., 3]``: the cutoff over the distance between opposite faces."""
+    return cutoff * np.linalg.norm(np.linalg.inv(cells), axis=-2)
+
+
+def _images(cells: np.ndarray, pbc: np.ndarray, cutoff: float) -> np.ndarray:
+    return np.where(pbc, 2 * _spans(cells, cutoff) + 1, 1).prod(axis=-1)
+
+
+def _crowding(positions: np.ndarray, cell: np.ndarray, pbc: np.ndarray, cutoff: float) -> float:
+    """About the most neighbours that an atom has, from the fullest bin of the cutoff's size."""
+    spans = _spans(cell, cutoff)
+    fractions = positions @ np.linalg.inv(cell)
+    fractions = np.where(pbc, fractions % 1, fractions - fractions.min(axis=0))
+    fullest = np.unique((fractions / spans).astype(np.int64), axis=0, return_counts=True)[1].max()
+    return float(4 * fullest * np.where(pbc, np.maximum(spans, 1), 1).prod())

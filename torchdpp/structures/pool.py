@@ -1,0 +1,168 @@
+"""A sequence of frames that remembers where each came from."""
+
+import hashlib
+import operator
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, overload
+
+import numpy as np
+from ase import Atoms
+from ase.data import chemical_symbols
+
+from torchdpp.numerics.pooling import runs_of
+from torchdpp.structures.extxyz import atoms_from_text
+from torchdpp.structures.geometry import Geometry
+from torchdpp.structures.labels import KINDS, attach_labels, label_of, snapshot
+from torchdpp.structures.store import Part, Store, describe_place
+from torchdpp.structures.writing import check_target, write_frames
+
+
+class Pool(Sequence[Atoms]):
+    """Checked frames, from :func:`torchdpp.read` or from any ``ase.Atoms``.
+
+    An integer index gives a new ``Atoms``, so changing it leaves the pool as it was. A slice, a
+    mask, or a list, array or tensor of indices gives a ``Pool`` in that order.
+    """
+
+    def __init__(self, frames: Iterable[Atoms]) -> None:
+        frames = [frames] if isinstance(frames, Atoms) else list(frames)
+        for number, atoms in enumerate(frames):
+            if not isinstance(atoms, Atoms):
+                raise ValueError(f"Frame {number} is a {type(atoms).__name__}, not an ase.Atoms.")
+        part = Part.of([snapshot(atoms) for atoms in frames])
+        if problems := part.geometry.problems():
+            raise ValueError(f"frame {min(problems)}: {problems[min(problems)][1]}.")
+        self._store = Store()
+        self._store.paths.append(None)
+        self._store.add(part, 0)
+        self._store.close()
+        self._rows = np.arange(len(frames))
+        self._keys: Mapping[str, str] = {}
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    @overload
+    def __getitem__(self, index: int) -> Atoms: ...
+    @overload
+    def __getitem__(self, index: Any) -> "Pool": ...
+    def __getitem__(self, index: Any) -> "Atoms | Pool":
+        if not isinstance(index, slice):
+            index = np.asarray(index.cpu() if hasattr(index, "cpu") else index)
+            if index.ndim == 0:
+                return attach_labels(self._unlabelled(operator.index(index)), self._keys)
+            index = index if index.size else index.astype(np.int64)
+        return view(self._store, self._rows[index], self._keys)
+
+    def __iter__(self) -> Iterator[Atoms]:
+        return (self[index] for index in range(len(self)))
+
+    def __repr__(self) -> str:
+        return f"Pool({len(self)} frames of {' '.join(self.elements)})"
+
+    @property
+    def elements(self) -> list[str]:
+        """The chemical symbols present, by atomic number."""
+        present = np.zeros(len(chemical_symbols), dtype=bool)
+        for _, geometry in geometry_chunks(self):
+            present[geometry.numbers] = True
+        return [chemical_symbols[number] for number in np.flatnonzero(present)]
+
+    @property
+    def atom_counts(self) -> np.ndarray:
+        """``[frames]``."""
+        return self._store.geometry.counts[self._rows]
+
+    @property
+    def frame_numbers(self) -> np.ndarray:
+        """``[frames]``: zero-based numbers, counted through the files, skipped frames included."""
+        return self._store.number[self._rows]
+
+    @property
+    def groups(self) -> list[str]:
+        """Each frame's ``config_type``; failing that its file's name, if several were read."""
+        store = self._store
+        names, files = list(store.group_names), [str(path or "") for path in store.paths]
+        common = len(os.path.dirname(os.path.commonprefix(files)))
+        stems = [file[common:].lstrip(os.sep) if len(files) > 1 else "" for file in files]
+        pairs = zip(store.group[self._rows].tolist(), store.file[self._rows].tolist(), strict=True)
+        return [names[group] or stems[file] for group, file in pairs]
+
+    @property
+    def skipped(self) -> list[str]:
+        """What ``skip_invalid`` left out, and why."""
+        return list(self._store.skipped)
+
+    def write(self, path: str | os.PathLike[str], format: str | None = None) -> None:
+        """Write atomically, in any format that ASE writes, and never over an input.
+
+        Frames that came from extended XYZ keep their text. A path that ends in a slash is a new
+        folder, with one folder for each frame.
+        """
+        check_target(path, input_paths(self), format)
+        texts = (self._store.text(row) for row in self._rows)
+        write_frames(path, format, self, texts, self.frame_numbers)
+
+    def _unlabelled(self, index: int) -> Atoms:
+        row = int(self._rows[index])
+        text = self._store.text(row)
+        return snapshot(self._store.objects[row]) if text is None else atoms_from_text(text)
+
+
+def view(store: Store, rows: np.ndarray, keys: Mapping[str, str]) -> Pool:
+    pool = Pool.__new__(Pool)
+    pool._store, pool._rows, pool._keys = store, rows, keys
+    return pool
+
+
+def as_pool(frames: Any) -> Pool:
+    return frames if isinstance(frames, Pool) else Pool(frames)
+
+
+def geometry_of(pool: Pool) -> Geometry:
+    geometry = pool._store.geometry.take(pool._rows)
+    if len(pool) > 1:
+        pool._store.release()
+    return geometry
+
+
+def geometry_chunks(pool: Pool, atoms: int = 2**18) -> Iterator[tuple[slice, Geometry]]:
+    return ((run, geometry_of(pool[run])) for run in runs_of(pool.atom_counts, atoms))
+
+
+def geometry_digest(pool: Pool) -> str:
+    """A hash of the structures alone, without labels or file names."""
+    digest = hashlib.sha256()
+    for _, part in geometry_chunks(pool):
+        for values in (part.counts, part.cells, part.pbc, part.numbers, part.positions):
+            digest.update(np.ascontiguousarray(values).data)
+    return digest.hexdigest()
+
+
+def content_digest(pool: Pool) -> str:
+    """A hash of the structures and their labels."""
+    digest = hashlib.sha256(geometry_digest(pool).encode())
+    for index, row in enumerate(pool._rows):
+        if (text := pool._store.text(row)) is not None:
+            digest.update(text.encode())
+            continue
+        atoms = pool[index]
+        for kind in KINDS:
+            digest.update(np.asarray(label_of(atoms, kind, strict=False), dtype=float).tobytes())
+    return digest.hexdigest()
+
+
+def place_of(pool: Pool, index: int) -> str:
+    """The file, frame and line of a frame, for a message."""
+    store, row = pool._store, pool._rows[index]
+    return describe_place(store.paths[store.file[row]], store.frame[row], store.line[row])
+
+
+def input_paths(pool: Pool) -> list[Path]:
+    return [path for path in pool._store.paths if path is not None]
+
+
+def note_skipped(pool: Pool, index: int, cause: str) -> None:
+    pool._store.skipped.append(f"{place_of(pool, index)}: {cause}")

@@ -1,0 +1,127 @@
+"""Compact storage behind a pool: geometry in flat arrays, and each frame's own text."""
+
+import mmap
+import tempfile
+from array import array
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from ase import Atoms
+
+from torchdpp.structures.geometry import Geometry
+
+SPOOL_BYTES = 2**26  # anything larger goes to a temporary file
+
+
+class Fault(NamedTuple):
+    """A frame that cannot be used. ``line`` is zero where the format has no lines."""
+
+    frame: int
+    line: int
+    cause: str
+
+
+@dataclass
+class Part:
+    """Frames of one file: their text (or Atoms), group, number in the file and first line."""
+
+    geometry: Geometry
+    records: list[str] | list[Atoms]
+    groups: list[str]
+    frames: list[int]
+    lines: list[int]
+
+    @classmethod
+    def of(cls, frames: list[Atoms], first: int = 0) -> "Part":
+        groups = [str(atoms.info.get("config_type", "")) for atoms in frames]
+        numbers = list(range(first, first + len(frames)))
+        return cls(Geometry.of(frames), frames, groups, numbers, [0] * len(frames))
+
+    def without(self, bad: list[int]) -> "Part":
+        keep = np.setdiff1d(np.arange(len(self.frames)), bad)
+        lists = (self.records, self.groups, self.frames, self.lines)
+        kept: list[Any] = [[values[at] for at in keep] for values in lists]
+        return Part(self.geometry.take(keep), *kept)
+
+
+def describe_place(path: Path | None, frame: int, line: int) -> str:
+    return (f"{path}, " if path else "") + f"frame {frame}" + (f" (line {line})" if line else "")
+
+
+class Store:
+    """Frames are added part by part, and can be read after ``close``."""
+
+    def __init__(self) -> None:
+        self.paths: list[Path | None] = []
+        self.group_names: dict[str, int] = {}
+        self.objects: dict[int, Atoms] = {}
+        self.skipped: list[str] = []
+        self._table = array("q")  # for each frame: path, frame, line, group, overall number, size
+        self._spools: dict[str, Any] = {
+            name: tempfile.SpooledTemporaryFile(SPOOL_BYTES)  # noqa: SIM115
+            for name in ("text", *(field.name for field in fields(Geometry)))
+        }
+
+    def add(self, part: Part, first_number: int) -> None:
+        """Add frames of the last of ``paths``, which has ``first_number`` frames before it."""
+        for field in fields(Geometry):
+            self._spools[field.name].write(getattr(part.geometry, field.name).tobytes())
+        for record, group, frame, line in zip(
+            part.records, part.groups, part.frames, part.lines, strict=True
+        ):
+            size = 0
+            if isinstance(record, str):
+                size = self._spools["text"].write(record.encode())
+            else:
+                self.objects[len(self._table) // 6] = record
+            code = self.group_names.setdefault(group, len(self.group_names))
+            self._table.extend((len(self.paths) - 1, frame, line, code, first_number + frame, size))
+
+    def close(self) -> None:
+        self._buffers = {name: _contents(spool) for name, spool in self._spools.items()}
+        self._spools = {}
+        self._open()
+
+    def _open(self) -> None:
+        self.file, self.frame, self.line, self.group, self.number, sizes = (
+            np.array(self._table, dtype=np.int64).reshape(-1, 6).T
+        )
+        self._ends = np.concatenate([[0], sizes.cumsum()])
+        like = Geometry.of([])
+        arrays = []
+        for field in fields(Geometry):
+            model = getattr(like, field.name)
+            flat = np.frombuffer(self._buffers[field.name], model.dtype)
+            arrays.append(flat.reshape(-1, *model.shape[1:]))
+        self.geometry = Geometry(*arrays)
+
+    def text(self, index: int) -> str | None:
+        if index in self.objects:
+            return None
+        return self._buffers["text"][self._ends[index] : self._ends[index + 1]].decode()
+
+    def release(self) -> None:
+        """Let go of the pages that were read from disk."""
+        for buffer in self._buffers.values():
+            if hasattr(buffer, "madvise"):
+                buffer.madvise(mmap.MADV_DONTNEED)
+
+    def __getstate__(self) -> dict[str, Any]:
+        names = ("paths", "group_names", "objects", "skipped", "_table")
+        buffers = {name: bytes(buffer) for name, buffer in self._buffers.items()}
+        return {name: getattr(self, name) for name in names} | {"_buffers": buffers}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self._open()
+
+
+def _contents(spool: Any) -> Any:
+    with spool:
+        if spool.tell() <= SPOOL_BYTES:
+            spool.seek(0)
+            return spool.read()
+        spool.flush()
+        return mmap.mmap(spool.fileno(), 0, access=mmap.ACCESS_READ)

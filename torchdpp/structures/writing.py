@@ -1,0 +1,174 @@
+"""Writing frames: extended XYZ by ourselves, and every other format through ASE."""
+
+import json
+import os
+import re
+import shutil
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.constraints import FixAtoms, FixCartesian
+from ase.stress import voigt_6_to_full_3x3_stress
+
+from torchdpp.structures.atomic import atomic
+from torchdpp.structures.header import quote
+from torchdpp.structures.text import COMPRESSORS, plain_name
+
+Target = str | os.PathLike[str]
+_KINDS = {"f": "R", "i": "I", "u": "I", "b": "L"}
+_FILE_NAMES = {"vasp": "POSCAR", "aims": "geometry.in", "extxyz": "structure.extxyz"}
+
+
+def is_folder(path: Target) -> bool:
+    return os.fspath(path).endswith(("/", os.sep))
+
+
+def check_free(path: Target, inputs: Iterable[Path]) -> None:
+    """Refuse a path that cannot be written, or that would destroy an input."""
+    target = Path(path)
+    if not target.absolute().parent.is_dir():
+        raise ValueError(f"Cannot write {path}: the folder {target.parent} does not exist.")
+    if not target.exists():
+        return
+    for source in inputs:
+        if source.exists() and target.samefile(source):
+            raise ValueError(f"{path} is an input, and would be overwritten. Choose another name.")
+    if is_folder(path):
+        if not target.is_dir() or any(target.iterdir()):
+            raise ValueError(f"{path} exists and is not an empty folder. Choose another name.")
+    elif not target.is_file():
+        raise ValueError(f"{path} is not a file. To fill a new folder, end its name with a slash.")
+
+
+def check_target(path: Target, inputs: Iterable[Path], format: str | None) -> None:
+    check_free(path, inputs)
+    _format_of(path, format)
+
+
+def write_frames(
+    path: Target,
+    format: str | None,
+    frames: Sequence[Atoms],
+    texts: Iterable[str | None],
+    numbers: np.ndarray,
+) -> None:
+    """``texts`` has the extended XYZ of the frames that came as such."""
+    format = _format_of(path, format)
+    with atomic(path) as scratch:
+        if not is_folder(path):
+            _write(scratch, format, frames, texts, path)
+            return
+        scratch.mkdir()
+        for at, (text, number) in enumerate(zip(texts, numbers, strict=True)):
+            folder = scratch / f"{at:0{len(str(len(frames)))}}-frame-{number}"
+            folder.mkdir()
+            name = _FILE_NAMES.get(format, f"structure.{format}")
+            _write(folder / name, format, [frames[at]], [text], path)
+
+
+def frame_text(atoms: Atoms) -> str:
+    """Extended XYZ with every digit. ASE's writer keeps eight decimals."""
+    info, arrays = dict(atoms.info), dict(atoms.arrays)
+    del arrays["numbers"]
+    columns = {"species": np.array(atoms.get_chemical_symbols()), "pos": arrays.pop("positions")}
+    for name, value in getattr(atoms.calc, "results", {}).items():
+        if name in ("forces", "energies", "charges", "magmoms", "stresses"):
+            columns[name] = np.asarray(value)
+        else:
+            info[name] = voigt_6_to_full_3x3_stress(value).ravel() if name == "stress" else value
+    columns |= arrays | _move_mask(atoms)
+    tables = {name: values.reshape(len(atoms), -1) for name, values in columns.items()}
+    layout = ":".join(f"{n}:{_KINDS.get(t.dtype.kind, 'S')}:{t.shape[1]}" for n, t in tables.items())
+    entries = {"Lattice": _spell(atoms.cell.array.ravel())} if atoms.cell.any() else {}
+    entries["Properties"] = layout
+    entries |= {_spell(str(key)): _spell(value) for key, value in info.items()}
+    entries["pbc"] = _spell(atoms.pbc)
+    lines = [str(len(atoms)), " ".join(f"{key}={value}" for key, value in entries.items())]
+    for rows in zip(*(table.tolist() for table in tables.values()), strict=True):
+        lines.append(" ".join(_word(value) for row in rows for value in row))
+    return "\n".join([*lines, ""])
+
+
+def _move_mask(atoms: Atoms) -> dict[str, np.ndarray]:
+    free = np.ones((len(atoms), 3), dtype=bool)
+    for constraint in atoms.constraints:
+        if isinstance(constraint, FixAtoms):
+            free[constraint.index] = False
+        elif isinstance(constraint, FixCartesian):
+            free[constraint.index] &= ~np.asarray(constraint.mask, dtype=bool)
+    whole = (free == free[:, :1]).all()
+    return {} if free.all() else {"move_mask": free[:, 0] if whole else free}
+
+
+def _word(value: Any) -> str:
+    return "FT"[value] if isinstance(value, bool) else "_".join(str(value).split()) or "_"
+
+
+def _spell(value: Any) -> str:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, str):
+        return value if re.fullmatch(r"[\w.+-]+", value) else quote(value)
+    if isinstance(value, int | float):
+        return _word(value)
+    if isinstance(value, list) and value and all(isinstance(x, int | float) for x in value):
+        return quote(" ".join(map(_word, value)))
+    listed = json.dumps(value, default=lambda x: x.tolist() if hasattr(x, "tolist") else str(x))
+    return quote("_JSON " + listed)
+
+
+def _format_of(path: Target, format: str | None) -> str:
+    name = plain_name(Path(path))
+    if format is None and (is_folder(path) or name.suffix.lower() in (".xyz", ".extxyz")):
+        return "extxyz"
+    from ase.io.formats import UnknownFileTypeError, filetype, ioformats
+
+    try:
+        format = format or filetype(name.name, read=False)
+    except UnknownFileTypeError:
+        format = None
+    if format not in ioformats or not ioformats[format].can_write:
+        raise ValueError(
+            f"Cannot write {path}: ASE writes no such format. Use a suffix like .extxyz, or --format."
+        )
+    return str(format)
+
+
+def _write(
+    path: Path, format: str, frames: Sequence[Atoms], texts: Iterable[str | None], shown: Target
+) -> None:
+    plain = plain_name(path)
+    if format == "extxyz":
+        with plain.open("w", encoding="utf-8", newline="") as file:
+            file.writelines(text or frame_text(frames[at]) for at, text in enumerate(texts))
+    else:
+        _write_with_ase(plain, format, list(frames), shown)
+    if plain != path:
+        with plain.open("rb") as source, COMPRESSORS[path.suffix.lower()].open(path, "wb") as sink:
+            shutil.copyfileobj(source, sink)
+
+
+def _write_with_ase(path: Path, format: str, frames: list[Atoms], shown: Target) -> None:
+    import ase.db
+    import ase.io
+    from ase.io.formats import ioformats
+
+    if len(frames) > 1 and ioformats[format].single:
+        raise ValueError(
+            f"Cannot write {shown}: a {format} file holds one structure. "
+            f"Give a folder that ends in a slash, with --format {format}."
+        )
+    try:
+        if format == "db":  # ase.io.write would drop the frames' keys
+            with ase.db.connect(path, type="db") as database:
+                for atoms in frames:
+                    database.write(atoms, data=atoms.info)
+        else:
+            # VASP wants each element in one run, to match its POTCAR.
+            options = {"sort": True} if format == "vasp" else {}
+            ase.io.write(path, frames, format=format, do_not_split_by_at_sign=True, **options)
+    except Exception as error:
+        raise ValueError(f"Cannot write {shown} as {format}: {error!r}.") from error

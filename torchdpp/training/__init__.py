@@ -1,0 +1,1 @@
+"""The DataModule, re-selection and the active-learning loop."""

@@ -1,0 +1,86 @@
+"""Callbacks that the command line adds to a trainer."""
+
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import torch
+from ase.stress import full_3x3_to_voigt_6_stress
+from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
+
+from torchdpp.structures.labels import KINDS, Labels
+from torchdpp.structures.pool import Pool, input_paths
+from torchdpp.structures.writing import check_target, write_frames
+
+
+class LastCheckpoint(ModelCheckpoint):
+    """Saves ``last.ckpt`` after each epoch. Another run's is first renamed, not overwritten."""
+
+    def __init__(self, folder: str) -> None:
+        super().__init__(folder, "last", enable_version_counter=False, save_on_train_epoch_end=True)
+        self._first = True
+
+    def _save_checkpoint(self, trainer: Trainer, filepath: str) -> None:
+        path = Path(filepath)
+        if self._first and trainer.is_global_zero and path.exists():
+            if trainer.ckpt_path is None or not path.samefile(trainer.ckpt_path):
+                names = (path.with_name(f"earlier-{number}.ckpt") for number in count(1))
+                path.rename(next(name for name in names if not name.exists()))
+        self._first = False
+        super()._save_checkpoint(trainer, filepath)
+
+
+class LastValidation(Callback):
+    """Notes the step of the latest validation."""
+
+    step = -1
+
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.step = trainer.global_step
+
+
+class PredictionWriter(Callback):
+    """Writes predictions as the frames' labels. Labels that they had move to ``REF_`` keys."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._results: dict[int, dict[str, Any]] = {}
+
+    def on_predict_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._pool: Pool = trainer.datamodule.frames("predict")  # type: ignore[attr-defined]
+        check_target(self.path, [*input_paths(self._pool), Path(trainer.ckpt_path or "")], None)
+
+    def on_predict_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
+    ) -> None:
+        if not isinstance(outputs, dict) or "energy" not in outputs:
+            raise ValueError("To write predictions, predict_step must return a dict with an energy.")
+        for at, frame in enumerate(batch.frame.tolist()):
+            results = self._results[frame] = {"energy": outputs["energy"][at].item()}
+            if "forces" in outputs:
+                results["forces"] = outputs["forces"][batch.ptr[at] : batch.ptr[at + 1]].cpu().numpy()
+            if "stress" in outputs and batch.pbc[at].all():
+                results["stress"] = full_3x3_to_voigt_6_stress(outputs["stress"][at].cpu().numpy())
+
+    def on_predict_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        parts = [self._results] * trainer.world_size
+        if len(parts) > 1:
+            torch.distributed.all_gather_object(parts, self._results)
+        if not trainer.is_global_zero:
+            return
+        results = {frame: found for part in parts for frame, found in part.items()}
+        frames = []
+        for number, atoms in zip(self._pool.frame_numbers.tolist(), self._pool, strict=True):
+            if number not in results:
+                raise ValueError(f"Frame {number} was not predicted: is limit_predict_batches set?")
+            for name, value in getattr(atoms.calc, "results", {}).items():
+                per_atom = name in ("forces", "energies", "charges", "magmoms")
+                (atoms.arrays if per_atom else atoms.info)[f"REF_{name}"] = value
+            for kind in KINDS:  # left in place only if it was in conflict
+                for home in (atoms.info, atoms.arrays):
+                    if kind in home:
+                        home[f"input_{kind}"] = home.pop(kind)
+            atoms.calc = Labels(atoms, results[number])
+            frames.append(atoms)
+        write_frames(self.path, None, frames, [None] * len(frames), self._pool.frame_numbers)

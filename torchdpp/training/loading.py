@@ -1,0 +1,82 @@
+"""Loaders whose batches follow from a seed and a position, so that a run can resume anywhere."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch.utils.data import Dataset, DistributedSampler
+from torch_geometric.data import Data
+from torch_geometric.loader import DataLoader
+
+from torchdpp.structures.graphs import to_graph
+from torchdpp.structures.pool import Pool
+
+KEPT_EDGES = 20_000_000  # graphs are kept between epochs up to about 800 MB
+
+
+@dataclass
+class Cursor:
+    """How far training has come: whole passes over the subset, and batches into the next."""
+
+    passes: int = 0
+    batches: int = 0
+
+
+class Graphs(Dataset[Data]):
+    """Index ``len + i`` is frame i again, marked as padding."""
+
+    def __init__(self, pool: Pool, cutoff: float) -> None:
+        self.pool, self.cutoff = pool, cutoff
+        self._kept: dict[int, Data] = {}
+        self._edges = 0
+
+    def __len__(self) -> int:
+        return len(self.pool)
+
+    def __iter__(self) -> Iterator[Data]:
+        return (self[index] for index in range(len(self)))
+
+    def __getitem__(self, index: int) -> Data:
+        if index in self._kept:
+            return self._kept[index]
+        graph = to_graph(self.pool, index % len(self), self.cutoff, labels=True)
+        graph.padding.fill_(index >= len(self))
+        if self._edges < KEPT_EDGES:
+            self._kept[index] = graph
+            self._edges += graph.num_edges + 200
+        return graph
+
+
+class Order(DistributedSampler[int]):
+    """One rank's share of an order. Ranks get equally many frames, so some get one as padding.
+
+    It is a DistributedSampler so that Lightning leaves it in place.
+    """
+
+    def __init__(
+        self, size: int, rank: int, ranks: int, order: Callable[[], tuple[np.ndarray, int]] | None = None
+    ) -> None:
+        super().__init__(range(size), ranks, rank)  # type: ignore[arg-type]
+        self.size, self.order = size, order
+
+    def __iter__(self) -> Iterator[int]:
+        order, done = (np.arange(self.size), 0) if self.order is None else self.order()
+        padded = np.concatenate([order, self.size + np.arange(self.total_size - self.size)])
+        yield from padded[self.rank :: self.num_replicas][done:].tolist()
+
+
+class Loader(DataLoader):
+    """Tells Lightning that it can resume. The position itself is saved by the DataModule."""
+
+    def state_dict(self) -> dict[str, Any]:
+        return {}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        pass
+
+
+def make_loader(graphs: Graphs, order: Order, batch_size: int, workers: int) -> Loader:
+    # A generator of its own keeps the loader off the global random state.
+    return Loader(graphs, batch_size, sampler=order, num_workers=workers, generator=torch.Generator())

@@ -1,0 +1,60 @@
+"""Checks that frames have the labels that they are about to be trained on."""
+
+import logging
+from collections.abc import Sequence
+
+import numpy as np
+from ase import units
+
+from torchdpp.structures.labels import keys_found, label_of
+from torchdpp.structures.pool import Pool, place_of
+
+log = logging.getLogger("torchdpp")
+MAX_USUAL_STRESS = 5.0  # eV/Å^3, or 800 GPa: a median above this is in other units
+
+
+def check_labels(pool: Pool, needed: Sequence[str] | None, role: str) -> str:
+    """Refuse frames that cannot be trained on, and say which keys are used and what is masked.
+
+    Args:
+        pool: The frames.
+        needed: Kinds of label that some frames must have. ``None`` asks for energy or forces.
+        role: What the frames are for, in a message.
+    """
+    kinds = needed or ("energy", "forces")
+    keys: dict[str, dict[str, int]] = {kind: {} for kind in kinds}
+    stresses, bare = [], []
+    for index, atoms in enumerate(pool):
+        try:
+            labels = {kind: label_of(atoms, kind, strict=kind in (needed or ["energy"])) for kind in kinds}
+        except ValueError as error:
+            raise ValueError(f"{place_of(pool, index)}: {error}.") from None
+        present = [kind for kind in kinds if labels[kind] is not None]
+        for kind in present:
+            key = atoms.calc.keys[kind]
+            keys[kind][key] = keys[kind].get(key, 0) + 1
+        if not present:
+            bare.append(index)
+        if "stress" in present:
+            stresses.append(np.abs(labels["stress"]).max())
+    absent = [kind for kind in needed or () if not keys[kind]]
+    if absent or (bare and (needed or len(bare) == len(pool))):
+        index, kind = (bare or [0])[0], (absent or kinds)[0]
+        count = len(pool) if absent else len(bare)
+        found = ", ".join(keys_found(pool[index])) or "none"
+        raise ValueError(
+            f"{count} of the {len(pool)} {role} frames have no {kind}; one is {place_of(pool, index)}. "
+            f"Keys found there: {found}. Label the frames, or name the key with {kind}_key."
+        )
+    if stresses and (usual := float(np.quantile(stresses, 0.75))) > MAX_USUAL_STRESS:
+        raise ValueError(
+            f"The {role} frames' stress is often {usual:.3g}, which as eV/Å^3 would be "
+            f"{usual / units.GPa:.3g} GPa. Convert it to eV/Å^3, or set stress_weight to 0."
+        )
+    if bare:
+        log.warning(f"{len(bare)} of the {len(pool)} {role} frames have no labels, and are masked.")
+    parts = []
+    for kind, used in keys.items():
+        masked = len(pool) - sum(used.values())
+        parts.append(f"{kind} from {', '.join(map(repr, used))}" + f" ({masked} frames lack it and are masked)" * (masked > 0))
+    return "; ".join(parts)
