@@ -5,15 +5,15 @@ model:
     channels: 16
     layers: 2
     learning_rate: 0.01
-    decay_steps: 8000  # keep equal to max_steps
-    energy_weight: 10
+    decay_steps: 6000  # keep equal to max_steps
+    energy_weight: 20
     forces_weight: 1
 data:
   size: null           # every frame that the split leaves
   val_fraction: 0.05
   batch_size: 2
 trainer:
-  max_steps: 8000
+  max_steps: 6000
   val_check_interval: 1000
   check_val_every_n_epoch: null
   default_root_dir: run

@@ -20,3 +20,13 @@ def reference_data():
     if not folder.is_dir():
         pytest.skip("the reference data is absent: set TORCHDPP_DATA")
     return folder
+
+
+@pytest.fixture(scope="session")
+def alloy_file(tmp_path_factory):
+    from tests.samples import alloys
+    from torchdpp import Pool
+
+    path = tmp_path_factory.mktemp("pool") / "alloys.extxyz"
+    Pool(alloys(60)).write(path)
+    return path

@@ -13,7 +13,9 @@ Builder = Callable[[np.ndarray, np.random.Generator], Atoms]
 DIMENSIONS = 7  # three lengths, three angles and the density
 
 
-def strained(crystal: Atoms, lengths: float, angles: float, volumes: tuple[float, float]) -> Builder:
+def strained(
+    crystal: Atoms, lengths: float, angles: float, volumes: tuple[float, float]
+) -> Builder:
     """Vary lengths by a fraction, angles by degrees and the volume between two ratios."""
 
     def build(point: np.ndarray, rng: np.random.Generator) -> Atoms:

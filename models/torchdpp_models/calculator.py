@@ -32,7 +32,9 @@ class Calculator(ase_calculator.Calculator):
 
     def __init__(self, model: str | os.PathLike[str] | Potential, device: str = "cpu") -> None:
         super().__init__()
-        self.model = (model if isinstance(model, Potential) else load_model(model)).to(device).eval()
+        self.model = (
+            (model if isinstance(model, Potential) else load_model(model)).to(device).eval()
+        )
         self.model.require_training()
         active = self.model.active_set
         self._inverse = None if active is None else torch.linalg.inv(active.to(device))
@@ -49,7 +51,9 @@ class Calculator(ase_calculator.Calculator):
         with torch.no_grad():
             found = self.model(batch, stress=stress)
             if self._inverse is not None:
-                found["extrapolation_grades"] = grades(self.model.site_features(batch), self._inverse)
+                found["extrapolation_grades"] = grades(
+                    self.model.site_features(batch), self._inverse
+                )
         self.results = {name: values.cpu().double().numpy() for name, values in found.items()}
         self.results["energy"] = self.results["free_energy"] = found["energy"].item()
         if stress:

@@ -51,7 +51,11 @@ class LinearACE(Potential):
     def build(self) -> None:
         assert self.cutoff is not None
         shape = (self.elements, self.cutoff, self.body_order)
-        self.ace = ACE.of_size(*shape, self.basis_size) if self.degree is None else ACE(*shape, self.degree)
+        self.ace = (
+            ACE.of_size(*shape, self.basis_size)
+            if self.degree is None
+            else ACE(*shape, self.degree)
+        )
         self.coefficients = nn.Parameter(torch.zeros(self.ace.size, dtype=torch.float64))
         self.hparams.update(degree=self.ace.degree)
 
@@ -76,7 +80,10 @@ class LinearACE(Potential):
             by_position, by_strain = self.ace.gradients(batch)
             virials = (by_strain + by_strain.transpose(1, 2)) / 2
             rows["forces"] = by_position.neg_(), (3 * atoms[batch.batch, None]).rsqrt()
-            rows["stress"] = virials / batch.cell.det().abs()[:, None, None, None], 1 / 3 + 0 * atoms[:, None, None]
+            rows["stress"] = (
+                virials / batch.cell.det().abs()[:, None, None, None],
+                1 / 3 + 0 * atoms[:, None, None],
+            )
         designs, targets = [], []
         for kind in self.trains_on:
             (design, scales), keep = rows[kind], labelled(batch, kind)

@@ -38,8 +38,8 @@ class MessagePassingPotential(Potential):
         channels: int = 16,
         layers: int = 2,
         learning_rate: float = 0.01,
-        decay_steps: int = 10_000,
-        energy_weight: float = 30.0,
+        decay_steps: int = 6000,
+        energy_weight: float = 20.0,
         forces_weight: float = 1.0,
         stress_weight: float = 0.0,
         seed: int = 0,
@@ -89,7 +89,9 @@ class MessagePassingPotential(Potential):
         return 0.2 * ((errors.square() + 0.01).sqrt() - 0.1)
 
     def configure_optimizers(self) -> Any:
-        return torch.optim.Adam(self.parameters(), self.learning_rate, betas=(0.9, 0.99), foreach=True)
+        return torch.optim.Adam(
+            self.parameters(), self.learning_rate, betas=(0.9, 0.99), foreach=True
+        )
 
     def on_train_batch_start(self, batch: Any, index: int) -> None:
         # A function of the step alone, so a run is the same wherever it is stopped and resumed.
@@ -151,11 +153,11 @@ class Interaction(MessagePassing):
     ) -> Tensor:
         parts = (sent_j * filters)[:, None].chunk(self.kinds, dim=2)
         x, y, z = directions.unbind(1)
-        outer = torch.stack([x * x - 1 / 3, y * y - 1 / 3, z * z - 1 / 3, x * y, x * z, y * z], dim=1)
+        outer = torch.stack(
+            [x * x - 1 / 3, y * y - 1 / 3, z * z - 1 / 3, x * y, x * z, y * z], dim=1
+        )
         density, dipoles = parts[0], parts[1] * directions[..., None]
         if self.kinds == 5:
             along = (directions[..., None] * vectors_j).sum(dim=1, keepdim=True)
             density, dipoles = density + parts[3] * along, dipoles + parts[4] * vectors_j
-        return torch.cat(
-            [density, dipoles, parts[2] * outer[..., None]], dim=1
-        )
+        return torch.cat([density, dipoles, parts[2] * outer[..., None]], dim=1)

@@ -30,7 +30,9 @@ class ErrorSums:
     def add(self, batch: Any, prediction: dict[str, Tensor]) -> None:
         for sums, kind in zip(self.sums, self.KINDS, strict=True):
             if kind in prediction:
-                errors, labels = (x.detach().cpu().double() for x in compared(batch, prediction, kind))
+                errors, labels = (
+                    x.detach().cpu().double() for x in compared(batch, prediction, kind)
+                )
                 terms = [errors.new_ones(len(errors)), errors**2, errors.abs(), labels, labels**2]
                 sums += torch.stack(terms).sum(dim=1)
 
@@ -38,7 +40,9 @@ class ErrorSums:
         """RMSE and MAE in eV/atom, eV/Å and eV/Å^3, and R² of the energy per atom."""
         found = {}
         names = ("energy", "force", "stress")
-        for name, (count, squares, sizes, total, spread) in zip(names, self.sums.tolist(), strict=True):
+        for name, (count, squares, sizes, total, spread) in zip(
+            names, self.sums.tolist(), strict=True
+        ):
             if count:
                 found |= {f"{name}_rmse": (squares / count) ** 0.5, f"{name}_mae": sizes / count}
                 if name == "energy" and (variance := spread - total**2 / count) > 0:

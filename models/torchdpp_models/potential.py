@@ -44,8 +44,12 @@ class Potential(LightningModule):
     ) -> None:
         super().__init__()
         self.weights = {"energy": energy_weight, "forces": forces_weight, "stress": stress_weight}
-        if not all(0 <= w < math.inf for w in self.weights.values()) or not any(self.weights.values()):
-            raise ValueError(f"Loss weights must be zero or more, and not all zero: {self.weights}.")
+        if not all(0 <= w < math.inf for w in self.weights.values()) or not any(
+            self.weights.values()
+        ):
+            raise ValueError(
+                f"Loss weights must be zero or more, and not all zero: {self.weights}."
+            )
         self.elements: list[str] = [] if elements is None else [str(e) for e in elements]
         self.cutoff = None if cutoff is None else float(cutoff)
         self.active_set: Tensor | None = None
@@ -97,7 +101,9 @@ class Potential(LightningModule):
     def species(self, batch: Any) -> Tensor:
         """``[atoms]``: each atom's place in ``elements``."""
         if not self._built:
-            raise ValueError("Give the model elements and cutoff, or fit it on a CurationDataModule.")
+            raise ValueError(
+                "Give the model elements and cutoff, or fit it on a CurationDataModule."
+            )
         species = self._species[batch.z]
         if bool((species < 0).any()):
             unknown = chemical_symbols[int(batch.z[species < 0][0])]
@@ -136,7 +142,9 @@ class Potential(LightningModule):
                 prediction["forces"] = -slopes[0]
             if stress:
                 volumes = cells.det().abs()[:, None, None]
-                prediction["stress"] = (slopes[1] + slopes[1].mT) / 2 / volumes.where(volumes > 0, torch.inf)
+                prediction["stress"] = (
+                    (slopes[1] + slopes[1].mT) / 2 / volumes.where(volumes > 0, torch.inf)
+                )
         return prediction if keep_graph else {k: value.detach() for k, value in prediction.items()}
 
     def loss(self, batch: Any, prediction: dict[str, Tensor]) -> Tensor:
@@ -155,7 +163,9 @@ class Potential(LightningModule):
         if structures is not None:
             self.adapt(structures)
         if not self._built and stage == "fit" and self.trainer.ckpt_path is None:
-            raise ValueError("Give the model elements and cutoff, or fit it on a CurationDataModule.")
+            raise ValueError(
+                "Give the model elements and cutoff, or fit it on a CurationDataModule."
+            )
 
     def on_train_start(self) -> None:
         if not self.calibrated:
@@ -178,20 +188,26 @@ class Potential(LightningModule):
         gram, forces = self._summed(gram), self._summed(forces)
         references = torch.linalg.pinv(gram[:-1, :-1], rtol=1e-10) @ gram[:-1, -1]
         self.reference_energies.copy_(references)
-        self.energy_scale.fill_(float((forces[1] / forces[0]).sqrt().nan_to_num(1.0).clamp(min=0.1)))
+        self.energy_scale.fill_(
+            float((forces[1] / forces[0]).sqrt().nan_to_num(1.0).clamp(min=0.1))
+        )
         self.calibrated.fill_(True)
 
     def training_step(self, batch: Any, index: int) -> Tensor | None:
         loss = self.loss(batch, self(batch, self.weights["forces"] > 0, self.weights["stress"] > 0))
         if not loss.isfinite():
-            raise ValueError("The loss is not finite: lower the learning rate, or check the labels.")
+            raise ValueError(
+                "The loss is not finite: lower the learning rate, or check the labels."
+            )
         self.log("train/loss", loss, batch_size=len(batch.atoms), prog_bar=True)
         return loss
 
     def on_train_epoch_end(self) -> None:
         trainer = self.trainer
         ends = (self.current_epoch + 1 == trainer.max_epochs, self.global_step == trainer.max_steps)
-        if (trainer.should_stop or any(ends)) and type(self).site_features is not Potential.site_features:
+        if (trainer.should_stop or any(ends)) and type(
+            self
+        ).site_features is not Potential.site_features:
             self.find_active_set(trainer.train_dataloader)
 
     @torch.no_grad()

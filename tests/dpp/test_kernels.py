@@ -25,7 +25,7 @@ KERNELS = [
     ({"power": 3}, lambda X: cosine(X) ** 3),
     ({"power": 4, "max_rank": 12}, lambda X: cosine(X) ** 4),
     ({"kernel": "fisher"}, lambda X: X @ torch.linalg.pinv(X)),
-    ({"kernel": "gaussian", "length_scale": 2.0}, lambda X: (-torch.cdist(X, X) ** 2 / 8).exp()),
+    ({"kernel": "gaussian", "length_scale": 2.0}, lambda X: (-(torch.cdist(X, X) ** 2) / 8).exp()),
     (
         {"kernel": "gaussian", "length_scale": 1.0, "period": 2 * math.pi},
         lambda X: ((X[:, None] - X).cos() - 1).sum(dim=2).exp(),
@@ -85,7 +85,7 @@ def test_projection_kernel():
 
 def test_large_pool_is_approximated_and_says_so():
     X = gaussian(400, 2)
-    exact = (-torch.cdist(X, X) ** 2 / 8).exp()
+    exact = (-(torch.cdist(X, X) ** 2) / 8).exp()
     close = DPP(X, "gaussian", length_scale=2.0, max_rank=200).likelihood_kernel()
     assert_close(close, exact, atol=1e-6, rtol=0)
     with pytest.warns(ApproximationWarning, match="rank 10"):

@@ -14,9 +14,7 @@ from torchdpp.cli.printing import say, table
 from torchdpp.training.callbacks import LastCheckpoint, LastValidation, PredictionWriter
 from torchdpp.training.checkpoints import open_checkpoint
 from torchdpp.training.datamodule import CurationDataModule
-
-# Advice about loaders and logging that does not apply to a small subset held in memory.
-_QUIET = "does not have many workers|smaller than the logging interval|LeafSpec|is not empty|tensorboardX|max_epochs` was not set"
+from torchdpp.training.quiet import IRRELEVANT
 
 
 class QuietParser(LightningArgumentParser):
@@ -44,14 +42,25 @@ class Commands(LightningCLI):
             if not str(checkpoint.get("class")).startswith("torchdpp_models."):
                 raise ValueError("Name a model with --config or --model.")
             model = {"class_path": checkpoint["class"], "init_args": checkpoint["settings"]}
-            self.config = self.parser.parse_object({self.config.subcommand: {"model": model}}, self.config)
-        elif checkpoint and checkpoint["class"].rpartition(".")[2] != config.model.class_path.rpartition(".")[2]:
-            raise ValueError(f"The checkpoint holds a {checkpoint['class']}, not a {config.model.class_path}.")
+            self.config = self.parser.parse_object(
+                {self.config.subcommand: {"model": model}}, self.config
+            )
+        elif (
+            checkpoint
+            and checkpoint["class"].rpartition(".")[2] != config.model.class_path.rpartition(".")[2]
+        ):
+            raise ValueError(
+                f"The checkpoint holds a {checkpoint['class']}, not a {config.model.class_path}."
+            )
 
     def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_lightning_class_args(self.trainer_class, "trainer")
-        parser.set_defaults({f"trainer.{key}": value for key, value in self.trainer_defaults.items()})
-        parser.add_lightning_class_args(LightningModule, "model", subclass_mode=True, required=False)
+        parser.set_defaults(
+            {f"trainer.{key}": value for key, value in self.trainer_defaults.items()}
+        )
+        parser.add_lightning_class_args(
+            LightningModule, "model", subclass_mode=True, required=False
+        )
         parser.add_lightning_class_args(CurationDataModule, "data")
 
     def _instantiate_trainer(self, config: dict[str, Any], callbacks: list[Any]) -> Any:
@@ -61,7 +70,9 @@ class Commands(LightningCLI):
         added: list[Any] = [self._validation]
         if self.subcommand != "fit":
             self.save_config_callback = None
-        elif config["enable_checkpointing"] is not False and not any(isinstance(c, ModelCheckpoint) for c in own):
+        elif config["enable_checkpointing"] is not False and not any(
+            isinstance(c, ModelCheckpoint) for c in own
+        ):
             added.append(LastCheckpoint(config["default_root_dir"] or "."))
         if self.subcommand == "predict":
             added.append(PredictionWriter(Path(self.config.predict.output)))
@@ -74,7 +85,9 @@ class Commands(LightningCLI):
         if trainer.is_global_zero:
             errors = {k: v for k, v in trainer.callback_metrics.items() if k.startswith("val/")}
             if errors:
-                table(["validation (eV, Å)", ""], [(k, f"{float(v):.6g}") for k, v in errors.items()])
+                table(
+                    ["validation (eV, Å)", ""], [(k, f"{float(v):.6g}") for k, v in errors.items()]
+                )
             if path := getattr(trainer.checkpoint_callback, "best_model_path", None):
                 say(f"Checkpoint: {path}")
 
@@ -84,11 +97,13 @@ class Commands(LightningCLI):
 
 
 def run(command: str, arguments: list[str]) -> None:
-    resolved = [part for a in arguments for part in (a.split("=", 1) if a.startswith("--config=") else [a])]
+    resolved = [
+        part for a in arguments for part in (a.split("=", 1) if a.startswith("--config=") else [a])
+    ]
     for at in range(1, len(resolved)):
         if resolved[at - 1] in ("-c", "--config"):
             resolved[at] = str(find_config(resolved[at]))
-    warnings.filterwarnings("ignore", f"(?s).*({_QUIET}|args parameter is intended)")
+    warnings.filterwarnings("ignore", IRRELEVANT)
     logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
     logging.getLogger("lightning.fabric.utilities.seed").setLevel(logging.WARNING)
     Commands(
@@ -97,7 +112,11 @@ def run(command: str, arguments: list[str]) -> None:
         subclass_mode_model=True,
         args=[command, *resolved],
         seed_everything_default=0,
-        trainer_defaults={"default_root_dir": "run", "num_sanity_val_steps": 0, "enable_model_summary": False},
+        trainer_defaults={
+            "default_root_dir": "run",
+            "num_sanity_val_steps": 0,
+            "enable_model_summary": False,
+        },
         save_config_kwargs={"config_filename": "fit-config.yaml", "overwrite": True},
         parser_kwargs={"prog": "torchdpp"},
     )

@@ -30,7 +30,9 @@ class Parser(argparse.ArgumentParser):
 def shipped_configs() -> Path:
     package = Path(__file__).resolve().parents[1]
     checkout = package.parent / "configs"
-    return checkout if (package.parent / "pyproject.toml").is_file() else package / "data" / "configs"
+    return (
+        checkout if (package.parent / "pyproject.toml").is_file() else package / "data" / "configs"
+    )
 
 
 def find_config(name: str) -> Path:
@@ -59,7 +61,9 @@ def load_config(name: str) -> dict[str, Any]:
 def add_reading(parser: Parser) -> None:
     group = parser.add_argument_group("reading")
     group.add_argument("--input-format", metavar="NAME", help="an ASE format, if it cannot be told")
-    group.add_argument("--type-map", nargs="+", metavar="EL", help="the elements of types 1, 2, ...")
+    group.add_argument(
+        "--type-map", nargs="+", metavar="EL", help="the elements of types 1, 2, ..."
+    )
     group.add_argument("--skip-invalid", action="store_true", help="leave out and list bad frames")
     for kind in ("energy", "forces", "stress"):
         group.add_argument(f"--{kind}-key", metavar="KEY", help=f"where the {kind} label is")
@@ -87,7 +91,12 @@ def ace_from(options: argparse.Namespace, default: Any) -> Any:
     order = default.body_order if options.body_order is None else options.body_order
     if options.degree is None and order != default.body_order:
         return ACE.of_size(default.elements, cutoff, order, max(default.size, 200))
-    return ACE(default.elements, cutoff, order, default.degree if options.degree is None else options.degree)
+    return ACE(
+        default.elements,
+        cutoff,
+        order,
+        default.degree if options.degree is None else options.degree,
+    )
 
 
 def checked_device(name: str) -> str:
@@ -96,5 +105,7 @@ def checked_device(name: str) -> str:
     try:
         torch.zeros(1, device=name).cpu()
     except Exception as error:  # each backend has its own way to be absent
-        raise ValueError(f"The device {name!r} cannot be used here: {str(error).splitlines()[0][:120]}") from error
+        raise ValueError(
+            f"The device {name!r} cannot be used here: {str(error).splitlines()[0][:120]}"
+        ) from error
     return name

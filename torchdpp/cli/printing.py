@@ -32,14 +32,16 @@ def progress(label: str, total: int) -> Iterator[Callable[[int], None]]:
     """A bar on a terminal, and a line for each quarter in a log."""
     console = Console(stderr=True, quiet=os.environ.get("RANK", "0") != "0")
     columns = (label, BarColumn(), MofNCompleteColumn(), TimeRemainingColumn())
-    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
+    with Progress(
+        *columns, console=console, transient=True, disable=not console.is_terminal
+    ) as bar:
         task, done = bar.add_task(label, total=total), 0
 
         def advance(count: int) -> None:
             nonlocal done
             quarter, done = 4 * done // max(total, 1), done + count
             bar.advance(task, count)
-            if not console.is_terminal and 4 * done // max(total, 1) > quarter and total > 2000:
+            if not console.is_terminal and 4 * done // max(total, 1) > quarter and total > 100:
                 console.print(f"{label} {done:,}/{total:,}", highlight=False)
 
         yield advance

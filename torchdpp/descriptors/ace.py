@@ -85,8 +85,9 @@ class ACE(nn.Module):
         sizes = [self.element_channels * n * (2 * ell + 1) for ell, n in enumerate(self._radials)]
         self._products = Products(
             self._invariants,
-            lambda f: sum(sizes[: f.ell])
-            + (f.channel * self._radials[f.ell] + f.n - 1) * (2 * f.ell + 1),
+            lambda f: (
+                sum(sizes[: f.ell]) + (f.channel * self._radials[f.ell] + f.n - 1) * (2 * f.ell + 1)
+            ),
         )
         # Constants stay in NumPy, so that casting the module to float32 cannot round them.
         self._embedding = _embedding(numbers, self.element_channels)
@@ -179,7 +180,9 @@ class ACE(nn.Module):
         while start < len(numbers):
             widths = np.maximum.accumulate(host_counts[start : start + most]).clip(min=1)
             slots = widths * np.arange(1, len(widths) + 1)
-            span = slice(start, start := start + max(int(slots.searchsorted(room * 2**16 // shrink)), 1))
+            span = slice(
+                start, start := start + max(int(slots.searchsorted(room * 2**16 // shrink)), 1)
+            )
             slot = torch.arange(int(widths[span.stop - span.start - 1]), device=numbers.device)
             real = slot < counts[span, None]
             far = vectors.new_tensor([0.0, 0.0, 2 * self.cutoff])
@@ -188,7 +191,9 @@ class ACE(nn.Module):
                 atoms, bonds = neighbours[edges], vectors[edges].where(real[..., None], far)
             else:
                 atoms, bonds = real.long(), far.expand(*real.shape, 3) + vectors.sum()
-            yield Sites(span, species[span], atoms, species[atoms], bonds.permute(2, 0, 1).contiguous())
+            yield Sites(
+                span, species[span], atoms, species[atoms], bonds.permute(2, 0, 1).contiguous()
+            )
 
     def _edge_functions(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
         """The radial and angular functions, each ``[functions, sites, slots]``."""
@@ -259,9 +264,15 @@ class ACE(nn.Module):
         products = (torch.cat(parts, dim=3).flatten(1, 2) @ jacobian).unflatten(1, (-1, 3))
         for channel, centres in enumerate(embedding[sites.species].T):
             rows = centres.nonzero()[:, 0]
-            columns = slice(start + channel * jacobian.shape[2], start + (channel + 1) * jacobian.shape[2])
+            columns = slice(
+                start + channel * jacobian.shape[2], start + (channel + 1) * jacobian.shape[2]
+            )
             if len(rows):
-                yield columns, rows, products.index_select(0, rows).mul_(centres[rows, None, None, None])
+                yield (
+                    columns,
+                    rows,
+                    products.index_select(0, rows).mul_(centres[rows, None, None, None]),
+                )
 
 
 def _atomic_numbers(elements: Sequence[str]) -> list[int]:

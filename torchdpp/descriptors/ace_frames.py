@@ -9,7 +9,9 @@ from torchdpp.structures.neighbours import Edges
 
 
 @torch.no_grad()
-def ace_rows(ace: ACE, geometry: Geometry, edges: Edges, summed: bool, device: torch.device) -> Tensor:
+def ace_rows(
+    ace: ACE, geometry: Geometry, edges: Edges, summed: bool, device: torch.device
+) -> Tensor:
     """``[atoms, size]``, or their sums ``[frames, size]``."""
     numbers = torch.from_numpy(geometry.numbers).to(device).long()
     blocks = ace._sites(numbers, *(torch.from_numpy(values).to(device) for values in edges))

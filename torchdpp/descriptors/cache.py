@@ -17,7 +17,7 @@ from torchdpp.descriptors.ace import ACE
 from torchdpp.descriptors.featurize import CHUNK_ATOMS, Progress, feature_blocks, row_count
 from torchdpp.numerics.checks import real_number
 from torchdpp.numerics.pooling import runs_of
-from torchdpp.structures.pool import Pool, geometry_digest
+from torchdpp.structures.pool import Pool, first_read, geometry_digest
 
 VERSION = 1  # of the layout, and of ACE's definition
 _ENTRY = re.compile(r"[0-9a-f]{40}\.rows")
@@ -33,7 +33,9 @@ def cache_folder() -> Path | None:
 
 def cache_bound() -> float:
     """In bytes."""
-    return 1e9 * real_number("TORCHDPP_CACHE_GB", os.environ.get("TORCHDPP_CACHE_GB", 10), zero=True)
+    return 1e9 * real_number(
+        "TORCHDPP_CACHE_GB", os.environ.get("TORCHDPP_CACHE_GB", 10), zero=True
+    )
 
 
 def cache_entries(folder: Path) -> list[tuple[Path, int]]:
@@ -67,7 +69,9 @@ def stored_features(
 ) -> np.ndarray:
     """``featurize`` into a memory map: in the cache where that is possible, or else temporary."""
     runs = list(runs_of(pool.atom_counts, CHUNK_ATOMS))
-    width = next(feature_blocks(pool, descriptor, reduce, [slice(0, 1)], device)).shape[1]
+    width = _width(pool, descriptor, reduce, device)
+    if len(pool) == 0:
+        return np.zeros((0, width))
     shape = (row_count(pool, reduce), width)
     starts = np.cumsum([0, *(8 * width * row_count(pool[run], reduce) for run in runs)]).tolist()
     entry = _entry(pool, descriptor, reduce, starts[-1]) if cache else None
@@ -100,6 +104,12 @@ def fingerprint(descriptor: Any) -> Any:
     if type(descriptor) is ACE:
         return {"ace": descriptor.settings()}
     return getattr(descriptor, "_fingerprint", None)
+
+
+def _width(pool: Pool, descriptor: Any, reduce: str, device: Any) -> int:
+    # A rank with an empty shard still needs the width, so it looks at the first frame that was read.
+    frames = pool[:1] if len(pool) else first_read(pool)
+    return next(feature_blocks(frames, descriptor, reduce, [slice(0, 1)], device)).shape[1]
 
 
 def _entry(pool: Pool, descriptor: Any, reduce: str, size: int) -> Path | None:

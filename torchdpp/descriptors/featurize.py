@@ -15,9 +15,8 @@ from torchdpp.descriptors.ace import ACE
 from torchdpp.descriptors.ace_frames import ace_rows
 from torchdpp.descriptors.latent import evaluating
 from torchdpp.numerics.checks import as_tensor, one_of
-from torchdpp.numerics.pooling import REDUCTIONS, pool_sites
+from torchdpp.numerics.pooling import REDUCTIONS, pool_sites, runs_of
 from torchdpp.structures.neighbours import pool_edges, suggest_cutoff
-from torchdpp.numerics.pooling import runs_of
 from torchdpp.structures.pool import Pool, as_pool, geometry_of, place_of
 
 Progress = Callable[[int], None]
@@ -48,7 +47,9 @@ def featurize(
     if len(pool) == 0:
         raise ValueError("frames is empty.")
     features, done = None, 0
-    for block in feature_blocks(pool, descriptor, reduce, runs_of(pool.atom_counts, CHUNK_ATOMS), device):
+    for block in feature_blocks(
+        pool, descriptor, reduce, runs_of(pool.atom_counts, CHUNK_ATOMS), device
+    ):
         if features is None:
             features = block.new_empty(row_count(pool, reduce), block.shape[1])
         features[done : (done := done + len(block))] = block
@@ -90,7 +91,11 @@ def feature_blocks(
 
 
 def _device_of(descriptor: Any) -> torch.device:
-    tensors = chain(descriptor.parameters(), descriptor.buffers()) if isinstance(descriptor, nn.Module) else ()
+    tensors = (
+        chain(descriptor.parameters(), descriptor.buffers())
+        if isinstance(descriptor, nn.Module)
+        else ()
+    )
     return next((tensor.device for tensor in tensors), torch.device("cpu"))
 
 
@@ -113,7 +118,9 @@ def _describer(
             lambda values: values.to(dtype) if values.is_floating_point() else values
         )
         with torch.no_grad(), evaluating(descriptor):
-            sites = getattr(descriptor, "site_features", descriptor)(batch.to(_device_of(descriptor)))
+            sites = getattr(descriptor, "site_features", descriptor)(
+                batch.to(_device_of(descriptor))
+            )
         if not isinstance(sites, Tensor) or sites.ndim != 2 or len(sites) != len(batch.z):
             raise ValueError(
                 "descriptor must give one row of features for each atom. "
@@ -163,7 +170,9 @@ def _in_threads(function: Callable[[slice], Tensor], runs: Iterable[slice]) -> I
         return
     waiting: deque[Future[Tensor]] = deque()
     try:
-        with ThreadPoolExecutor(workers, "featurize", torch.set_num_threads, (threads // workers,)) as pool:
+        with ThreadPoolExecutor(
+            workers, "featurize", torch.set_num_threads, (threads // workers,)
+        ) as pool:
             for run in runs:
                 waiting.append(pool.submit(function, run))
                 if len(waiting) > 2 * workers:

@@ -25,7 +25,9 @@ class StoredFeatures:
         if self.key in atoms.arrays:
             return atoms.arrays[self.key].reshape(len(atoms), -1)
         if self.key not in atoms.info:
-            raise ValueError(f"there is no {self.key!r}. Keys found: {', '.join(keys_found(atoms)) or 'none'}.")
+            raise ValueError(
+                f"there is no {self.key!r}. Keys found: {', '.join(keys_found(atoms)) or 'none'}."
+            )
         return np.ravel(atoms.info[self.key])
 
     def __repr__(self) -> str:
@@ -62,15 +64,30 @@ def load_features(source: Any) -> Any:
 def _read_table(path: Path) -> np.ndarray:
     with open_text(path) as file:
         numbered = [(at, line.strip("\n\ufeff\x1a")) for at, line in enumerate(file, start=1)]
-    lines = [(at, line) for at, line in numbered if line.strip(" \t,;\"") and not line.startswith(("#", "sep="))]
+    lines = [
+        (at, line)
+        for at, line in numbered
+        if line.strip(' \t,;"') and not line.startswith(("#", "sep="))
+    ]
     if not lines:
         raise ValueError(f"{path}: the file is empty.")
     separator = next((mark for mark in ";\t," if mark in lines[-1][1]), None)
     rows: list[list[float]] = []
     first = 0
     for at, line in lines:
-        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True)) if separator else line.split()
-        cells = cells[:-1] if len(cells) > 1 and not cells[-1].strip() and separator and lines[-1][1].endswith(separator) else cells
+        cells = (
+            next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+            if separator
+            else line.split()
+        )
+        cells = (
+            cells[:-1]
+            if len(cells) > 1
+            and not cells[-1].strip()
+            and separator
+            and lines[-1][1].endswith(separator)
+            else cells
+        )
         values = [_number(cell, separator) for cell in cells[first:]]
         if at == lines[0][0] and len(lines) > 1 and _is_heading(cells, values):
             first = int(not cells[0].strip())  # pandas writes its row numbers under an empty name
@@ -78,7 +95,9 @@ def _read_table(path: Path) -> np.ndarray:
             cell = cells[first + values.index(None)]
             raise ValueError(f"{path}, line {at}: {brief(cell)} is not a number.")
         elif rows and len(values) != len(rows[0]):
-            raise ValueError(f"{path}, line {at}: {len(values)} values, but earlier lines have {len(rows[0])}.")
+            raise ValueError(
+                f"{path}, line {at}: {len(values)} values, but earlier lines have {len(rows[0])}."
+            )
         else:
             rows.append([value for value in values if value is not None])
     return np.array(rows)

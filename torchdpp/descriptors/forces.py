@@ -15,7 +15,9 @@ WHITENING_FRAMES = 128
 ENERGY_WEIGHT = 3.0
 
 
-def force_information(ace: ACE, candidates: Pool, known: Pool | None, device: torch.device) -> tuple[Tensor, Tensor]:
+def force_information(
+    ace: ACE, candidates: Pool, known: Pool | None, device: torch.device
+) -> tuple[Tensor, Tensor]:
     """Design rows, in coordinates in which the candidates' mean information is the identity.
 
     Returns:
@@ -53,7 +55,12 @@ def _design_rows(ace: ACE, frames: Pool, device: torch.device) -> Iterator[Tenso
     from torchdpp.structures.graphs import to_batch
 
     for run in runs_of(frames.atom_counts, 512):
-        batch, counts = to_batch(frames[run], ace.cutoff, labels=False).to(device), frames.atom_counts[run].tolist()
-        for sites, slopes in zip(ace(batch).split(counts), ace.gradients(batch)[0].split(counts), strict=True):
+        batch, counts = (
+            to_batch(frames[run], ace.cutoff, labels=False).to(device),
+            frames.atom_counts[run].tolist(),
+        )
+        for sites, slopes in zip(
+            ace(batch).split(counts), ace.gradients(batch)[0].split(counts), strict=True
+        ):
             energy = ENERGY_WEIGHT * sites.mean(dim=0, keepdim=True)
             yield torch.cat([energy, slopes.flatten(0, 1) / (3 * len(sites)) ** 0.5])

@@ -23,10 +23,17 @@ def spherical_harmonics(x: Tensor, y: Tensor, z: Tensor, degree: int) -> Tensor:
         for ell in range(m, degree + 1):
             if ell > m:
                 a = math.sqrt((4 * ell**2 - 1) / (ell**2 - m**2))
-                b = math.sqrt(((ell - 1) ** 2 - m**2) / (4 * (ell - 1) ** 2 - 1)) if ell > m + 1 else 0
+                b = (
+                    math.sqrt(((ell - 1) ** 2 - m**2) / (4 * (ell - 1) ** 2 - 1))
+                    if ell > m + 1
+                    else 0
+                )
                 before, legendre = legendre, a * (z * legendre - b * before)
             if m:
-                rows[ell * (ell + 1) + m], rows[ell * (ell + 1) - m] = legendre * cosine, legendre * sine
+                rows[ell * (ell + 1) + m], rows[ell * (ell + 1) - m] = (
+                    legendre * cosine,
+                    legendre * sine,
+                )
             elif isinstance(legendre, Tensor):
                 rows[ell * (ell + 1)] = legendre
     return torch.stack(rows)
@@ -49,7 +56,10 @@ def clebsch_gordan(first: int, second: int, total: int) -> np.ndarray:
 def _racah(a: int, m: int, b: int, n: int, c: int) -> float:
     f = math.factorial
     series = sum(
-        (-1) ** k * math.comb(a + b - c, k) * math.comb(a - b + c, a - m - k) * math.comb(b - a + c, b + n - k)
+        (-1) ** k
+        * math.comb(a + b - c, k)
+        * math.comb(a - b + c, a - m - k)
+        * math.comb(b - a + c, b + n - k)
         for k in range(min(a + b - c, a - m, b + n) + 1)
     )
     above = (2 * c + 1) * f(a + m) * f(a - m) * f(b + n) * f(b - n) * f(c + m + n) * f(c - m - n)

@@ -16,7 +16,9 @@ TOLERANCE = 1e-9  # share of the trace that may be left out without a warning
 
 
 @torch.no_grad()
-def nystrom_map(rows: Rows, kernel: Kernel, max_rank: int) -> tuple[Callable[[Tensor], Tensor], int]:
+def nystrom_map(
+    rows: Rows, kernel: Kernel, max_rank: int
+) -> tuple[Callable[[Tensor], Tensor], int]:
     """A feature map and its width, from landmarks chosen by randomly pivoted Cholesky."""
     rng = generator(0)
     residuals = rows.collect(

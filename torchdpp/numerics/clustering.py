@@ -35,7 +35,9 @@ def seed_centres(points: Tensor, count: int, rng: Generator) -> Tensor:
 def nearest_centres(points: Tensor, centres: Tensor) -> Tensor:
     halves = centres.square().sum(dim=1) / 2
     parts = points.split(max(2**20 // len(centres), 1))
-    return torch.cat([torch.addmm(halves, part, centres.T, alpha=-1).min(dim=1).indices for part in parts])
+    return torch.cat(
+        [torch.addmm(halves, part, centres.T, alpha=-1).min(dim=1).indices for part in parts]
+    )
 
 
 def lloyd(points: Tensor, centres: Tensor, ranks: Ranks) -> Tensor:

@@ -66,14 +66,18 @@ class LeastSquares:
         if len(norms) and norms.max() > 1e-12 * rest.norm(dim=0).max():
             if ridge == 0:
                 floor = 1e-14 * float(rest.norm() / design.norm())
-                host = torch.linalg.lstsq(design.cpu(), wanted.cpu()[:, None], floor, driver="gelsd")
+                host = torch.linalg.lstsq(
+                    design.cpu(), wanted.cpu()[:, None], floor, driver="gelsd"
+                )
                 weights[~free] = host.solution[:, 0].to(weights)
             else:
                 scales = self._prior[~free] / norms.clamp(min=1e-6 * float(norms.max()))
                 if ridge is None:
                     self.ridge = _likeliest_ridge(design * scales, wanted, self.rows - rank)
                 weights[~free] = scales * _ridge_solution(design * scales, wanted, self.ridge)
-        weights[free] = right[:rank].T @ (span.T @ (targets - rest @ weights[~free]) / values[:rank])
+        weights[free] = right[:rank].T @ (
+            span.T @ (targets - rest @ weights[~free]) / values[:rank]
+        )
         return weights
 
 

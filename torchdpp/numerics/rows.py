@@ -77,8 +77,9 @@ class Rows:
         if self.alone:
             return self.read(indices)
         mine = (indices >= self.offset) & (indices < self.offset + self.size)
-        rows = self.zeros(len(indices), self.width)
-        rows[mine] = self.read(indices[mine] - self.offset)
+        own = self.read(indices[mine] - self.offset)
+        rows = own.new_zeros(len(indices), self.width)
+        rows[mine] = own
         return self.ranks.sum(rows)
 
     def reading(self, read: Callable[[Index], Tensor], width: int | None = None) -> "Rows":
@@ -130,6 +131,8 @@ class Rows:
 
 def as_rows(features: Any, name: str = "features", group: Any = None) -> Rows:
     """Check a user's matrix, or this rank's shard of it."""
+    if isinstance(features, Rows) and group is None:
+        return features
     ranks, problem = Ranks(group), None
     try:
         rows = _wrap(features, name)

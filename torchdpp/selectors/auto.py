@@ -16,11 +16,7 @@ HELD = 200_000  # larger pools are thinned before anything else
 DESIGNED = 2000  # picks past so many are drawn by distance, which takes linear time
 CONDITIONED = 3000  # of more labelled rows, so many that cover them enter the covariance
 NOISE = 1e-3
-LINEAR = 1.0
-LENGTH = 1.0
-MASS = 1.0
-LEAST = 2000
-BROWN = 0.0
+LANDMARKS = 2000  # at least
 
 
 class Auto(Selector):
@@ -29,7 +25,9 @@ class Auto(Selector):
     _takes = frozenset({"given", "cost", "process_group"})
 
     def _prepare(self, task: Task) -> Draw:
-        place, width = embedding(task.rows if task.given is None else task.rows.followed_by(task.given))
+        place, width = embedding(
+            task.rows if task.given is None else task.rows.followed_by(task.given)
+        )
         rows = task.rows.map(place, width)
         given = None if task.given is None else place(task.given)
         held = task.rows.collect(place) if rows.total <= HELD else None
@@ -57,7 +55,12 @@ def _count(cost: Tensor | None, amount: float) -> int:
 
 
 def _choose(
-    points: Tensor, masses: Tensor, given: Tensor | None, cost: Tensor | None, amount: float, rng: Generator
+    points: Tensor,
+    masses: Tensor,
+    given: Tensor | None,
+    cost: Tensor | None,
+    amount: float,
+    rng: Generator,
 ) -> Tensor:
     def landmarks() -> Landmarks:
         fresh = Landmarks(points, masses, cost)
@@ -67,14 +70,22 @@ def _choose(
 
     count = _count(cost, amount)
     designed = min(count, DESIGNED)
-    if len(points) <= (size := max(LEAST, int(2.5 * designed))):
-        candidates, weights, designed = torch.arange(len(points), device=points.device), masses, count
+    if len(points) <= (size := max(LANDMARKS, int(2.5 * designed))):
+        candidates, weights, designed = (
+            torch.arange(len(points), device=points.device),
+            masses,
+            count,
+        )
     else:
         thinned = landmarks()
         candidates, weights = thinned.draw(size, rng), thinned.owned(size)
-    model = KernelVariance(_covariance(points[candidates], given, rng), weights**MASS, NOISE)
-    share = amount if designed == count else amount * designed / count if cost is not None else designed
-    chosen = candidates[choose_greedily(model, share, None if cost is None else cost[candidates], slack=0.6)]
+    model = KernelVariance(_covariance(points[candidates], given, rng), weights, NOISE)
+    share = (
+        amount if designed == count else amount * designed / count if cost is not None else designed
+    )
+    chosen = candidates[
+        choose_greedily(model, share, None if cost is None else cost[candidates], slack=0.6)
+    ]
     if designed == count:
         return chosen
     rest = landmarks()
@@ -90,9 +101,7 @@ def _choose(
 def _kernel(left: Tensor, right: Tensor) -> Tensor:
     """Linear for the trend, and Laplace for the rest: that has full rank, so it works at any k."""
     left, right = left.double(), right.double()
-    d = squared_distances(left, right).sqrt_()
-    k = (-d / LENGTH).exp().addmm_(left, right.T, alpha=LINEAR)
-    return k + BROWN * (left.norm(dim=1)[:, None] + right.norm(dim=1) - d) if BROWN else k
+    return squared_distances(left, right).sqrt_().neg_().exp_().addmm_(left, right.T)
 
 
 def _covariance(points: Tensor, given: Tensor | None, rng: Generator) -> Tensor:
@@ -103,5 +112,7 @@ def _covariance(points: Tensor, given: Tensor | None, rng: Generator) -> Tensor:
         given = given[Landmarks(given, given.new_ones(len(given)), None).draw(CONDITIONED, rng)]
     known = _kernel(given, given)
     known.diagonal().add_(NOISE)
-    update = torch.linalg.solve_triangular(torch.linalg.cholesky(known), _kernel(given, points), upper=False).float()
+    update = torch.linalg.solve_triangular(
+        torch.linalg.cholesky(known), _kernel(given, points), upper=False
+    ).float()
     return covariance.addmm_(update.T, update, alpha=-1)

@@ -18,7 +18,9 @@ class Selector(nn.Module):
     # Whether the seed makes no difference.
     _deterministic: ClassVar[bool] = False
 
-    def forward(self, features: Any, k: int | None = None, seed: int | None = 0, **options: Any) -> Tensor:
+    def forward(
+        self, features: Any, k: int | None = None, seed: int | None = 0, **options: Any
+    ) -> Tensor:
         from torchdpp.selectors.dispatch import select
 
         return select(features, k, self, seed, **options)

@@ -26,7 +26,11 @@ class Custom(Selector):
     def _prepare(self, task: Task) -> Draw:
         def draw(k: float, rng: Generator) -> Tensor:
             seed, device = child_seed(rng), task.rows.device
-            offers = {"seed": seed, "generator": torch.Generator(device).manual_seed(seed), "given": task.given}
+            offers = {
+                "seed": seed,
+                "generator": torch.Generator(device).manual_seed(seed),
+                "given": task.given,
+            }
             options = {name: value for name, value in offers.items() if name in self._names}
             with torch.enable_grad():
                 result = self.function(task.rows.dense().detach().clone(), int(k), **options)

@@ -1,10 +1,12 @@
 """The k-DPP as a selector."""
 
+from torch import Tensor
+
 from torchdpp.dpp import process
 from torchdpp.dpp.kernels import KernelOptions
 from torchdpp.dpp.nystrom import Kernel
 from torchdpp.numerics.checks import real_number
-from torchdpp.numerics.seeds import child_seed
+from torchdpp.numerics.seeds import Generator, child_seed
 from torchdpp.selectors.base import Selector
 from torchdpp.selectors.task import Draw, Task
 
@@ -28,10 +30,15 @@ class DPP(Selector):
         self.options = KernelOptions(kernel, power, length_scale, period, max_rank)
         self.ridge = real_number("ridge", ridge, zero=True)
 
-    def _process(self, task: Task) -> process.DPP:
-        embedding = self.options.embed(task.rows, task.given)
-        return process.DPP.__new__(process.DPP)._build(task.rows.zeros(), embedding, self.ridge, task.weights)
-
     def _prepare(self, task: Task) -> Draw:
-        dpp = self._process(task)
-        return lambda k, rng: dpp.sample(int(k), child_seed(rng))
+        embedding = self.options.embed(task.rows, task.given)
+        blank = process.DPP.__new__(process.DPP)
+        return Sampler(blank._build(task.rows.zeros(), embedding, self.ridge, task.weights))
+
+
+class Sampler:
+    def __init__(self, dpp: process.DPP) -> None:
+        self.dpp = dpp
+
+    def __call__(self, k: float, rng: Generator) -> Tensor:
+        return self.dpp.sample(int(k), child_seed(rng))

@@ -7,7 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdpp.numerics.checks import as_tensor, one_of, per_row, real_number, row_indices, whole_number
+from torchdpp.numerics.checks import (
+    as_tensor,
+    one_of,
+    per_row,
+    real_number,
+    row_indices,
+    whole_number,
+)
 from torchdpp.numerics.pooling import pool_rows
 from torchdpp.numerics.rows import Rows, as_given, as_rows, home_device
 from torchdpp.numerics.seeds import on_device, skip_over
@@ -93,7 +100,10 @@ def select(
     if weights is not None:
         scores = per_row("weights", weights, local, rows.device, zero=True)
         worthless = rows.ranks.gather(((scores == 0).nonzero()[:, 0] + rows.offset).cpu())
-        task, dropped = replace(task, weights=scores), torch.cat([dropped, *(w.to(dropped) for w in worthless)])
+        task, dropped = (
+            replace(task, weights=scores),
+            torch.cat([dropped, *(w.to(dropped) for w in worthless)]),
+        )
     keep: Tensor | slice = slice(None)
     if len(dropped := dropped.unique()):
         numbers = torch.arange(local, device=rows.device)
@@ -103,7 +113,9 @@ def select(
         after = f" once {len(dropped)} are excluded" if len(dropped) else ""
         raise ValueError(f"k is {k or 1}, but the pool has only {len(task)} rows{after}.")
     if task.cost is not None and float(task.cost.min()) > amount:
-        raise ValueError(f"budget is {amount:g}, but the cheapest row costs {float(task.cost.min()):g}.")
+        raise ValueError(
+            f"budget is {amount:g}, but the cheapest row costs {float(task.cost.min()):g}."
+        )
 
     rng = rows.ranks.generator(seed)
     if groups is None:
@@ -126,7 +138,9 @@ def as_selector(method: Any) -> Selector:
 def name_of(selector: Selector) -> str:
     if isinstance(selector, Custom):
         return getattr(selector.function, "__name__", type(selector.function).__name__)
-    return next((n for n, kind in METHODS.items() if type(selector) is kind), type(selector).__name__)
+    return next(
+        (n for n, kind in METHODS.items() if type(selector) is kind), type(selector).__name__
+    )
 
 
 def require(selector: Selector, **arguments: Any) -> None:
@@ -134,15 +148,24 @@ def require(selector: Selector, **arguments: Any) -> None:
     for name, value in arguments.items():
         if value is not None and name not in selector._takes:
             others = ", ".join(method for method, kind in METHODS.items() if name in kind._takes)
-            raise ValueError(f"The method {name_of(selector)} cannot use {name}. These can: {others}.")
+            raise ValueError(
+                f"The method {name_of(selector)} cannot use {name}. These can: {others}."
+            )
 
 
 def _with_sites(task: Task, sites: Any, selector: Selector) -> Task:
     if sites is None:
         return task
     counts = as_tensor("sites", sites, task.rows.device)
-    if counts.ndim != 1 or counts.is_floating_point() or (counts < 1).any() or counts.sum() != task.rows.size:
-        raise ValueError(f"sites must be atom counts that sum to the {task.rows.size} rows of features.")
+    if (
+        counts.ndim != 1
+        or counts.is_floating_point()
+        or (counts < 1).any()
+        or counts.sum() != task.rows.size
+    ):
+        raise ValueError(
+            f"sites must be atom counts that sum to the {task.rows.size} rows of features."
+        )
     if "sites" in selector._takes:
         return replace(task, sites=counts.long())
     pooled = pool_rows(task.rows, counts.cpu().numpy(), "extremes")

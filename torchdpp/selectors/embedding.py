@@ -9,18 +9,16 @@ from torchdpp.numerics.factorise import add_gram, symmetric
 from torchdpp.numerics.rows import Rows
 from torchdpp.numerics.scaling import column_moments
 
-AXES = 256
+AXES = 127
 SAMPLE = 8192
-REACH = 8.0  # in typical distances from the centre: rows beyond it are drawn in logarithmically
-WHITEN = 0.5
-CLIP = 0.002
+WHITEN = 0.3  # at one, axes that hold only noise would count as much as the others
 
 
 def embedding(rows: Rows) -> tuple[Callable[[Tensor], Tensor], int]:
     """A map to float32 points of mean square length one, and their dimension.
 
-    Columns are standardised, far rows are drawn in, and the leading principal axes are whitened
-    half-way: fully whitened, the axes that hold only noise would count as much as the others.
+    Columns are standardised, rows beyond the typical distance are drawn in logarithmically, and
+    the leading principal axes are partly whitened.
     """
     mean, spread = column_moments(rows)
     spaced = torch.arange(0, rows.total, -(-rows.total // SAMPLE), device=rows.device)
@@ -31,7 +29,7 @@ def embedding(rows: Rows) -> tuple[Callable[[Tensor], Tensor], int]:
     centre, scale = usual.mean(dim=0), usual.std(dim=0, correction=0)
     scale = scale.where(scale > 1e-5, 1.0)
     typical = ((usual - centre) / scale).norm(dim=1).square().mean().sqrt()
-    unit = REACH * typical.where(typical > 1e-3, 1.0)
+    unit = typical.where(typical > 1e-3, 1.0)
     origin, stretch = mean + centre * spread.nan_to_num(posinf=0.0), spread * scale * unit
 
     def standardise(block: Tensor) -> Tensor:
@@ -48,5 +46,17 @@ def embedding(rows: Rows) -> tuple[Callable[[Tensor], Tensor], int]:
     values, axes = values[-AXES:].clamp(min=0) / rows.total, axes[:, -AXES:]
     weights = (values + 1e-7 * values.sum() + 1e-30) ** (-WHITEN / 2)
     weights /= (values * weights**2).sum().sqrt().clamp(min=1e-15)
-    projection = (axes * weights).float()
-    return lambda block: standardise(block) @ projection, projection.shape[1]
+    axes, weights = axes.float(), weights.float()
+
+    def place(block: Tensor) -> Tensor:
+        points = standardise(block)
+        along = points @ axes
+        if rows.width > AXES:
+            # What the axes miss is one more coordinate, so that a row that is rare there stays rare.
+            missed = torch.linalg.vector_norm(points, dim=1).square() - along.square().sum(dim=1)
+            return torch.cat(
+                [missed.clamp(min=0).sqrt()[:, None] * weights[0], along * weights], dim=1
+            )
+        return along * weights
+
+    return place, min(rows.width, AXES + 1)

@@ -17,9 +17,10 @@ SHORTLIST_SITES = 2048
 
 
 class Entropy(Selector):
-    """Takes the frame whose sites lie, in the mean logarithm, farthest from the sites chosen so far.
+    """Takes the frame whose sites lie, in the mean logarithm, farthest from the sites before them.
 
-    That mean is the nearest-neighbour estimate of entropy that Karabin and Perez maximise. Without
+    Those are the chosen frames' sites and its own earlier ones, so repeats count for nothing. The
+    mean is the nearest-neighbour estimate of entropy that Karabin and Perez maximise. Without
     ``sites=``, every row is a frame of one site.
 
     Args:
@@ -45,15 +46,18 @@ class Entropy(Selector):
             return (standardise(block) @ axes).clamp(-1e15, 1e15).float()
 
         points = rows.collect(project)
-        counts = torch.ones(rows.size, dtype=torch.long, device=rows.device) if task.sites is None else task.sites
+        counts = (
+            torch.ones(rows.size, dtype=torch.long, device=rows.device)
+            if task.sites is None
+            else task.sites
+        )
+        within = _within_frames(points, counts)
         length = int(np.clip(SHORTLIST_SITES * len(counts) // rows.size, 1, 128))
 
         def draw(amount: float, rng: Generator) -> Tensor:
+            spread = SiteDistances(task, points, counts, within.clone())
             # Until a site is chosen, the pool's mean stands in for one.
-            spread = SiteDistances(task, points, counts, points.square().sum(dim=1))
-            if task.given is not None:
-                spread.nearest.fill_(torch.inf)
-                spread.approach(project(task.given))
+            spread.approach(points[:1] * 0 if task.given is None else project(task.given))
             return choose_greedily(spread, amount, task.cost, length=length)
 
         return draw
@@ -90,6 +94,21 @@ class SiteShortlist:
 
     def take(self, at: int) -> None:
         _approach(self.nearest, self.points, self.points[self.starts[at] :][: self.counts[at]])
+
+
+def _within_frames(points: Tensor, counts: Tensor) -> Tensor:
+    """Each site's squared distance to the nearest site before it in its own frame."""
+    nearest = torch.full_like(points[:, 0], torch.inf)
+    if len(counts) == len(points):
+        return nearest
+    firsts = (counts.cumsum(0) - counts).repeat_interleave(counts)
+    for start, first in zip(range(0, len(points), 256), firsts[::256].tolist(), strict=True):
+        own = slice(start, start + 256)
+        numbers = torch.arange(first, min(own.stop, len(points)), device=points.device)
+        earlier = (numbers >= firsts[own, None]) & (numbers < numbers[start - first :, None])
+        distances = squared_distances(points[own], points[first : own.stop])
+        nearest[own] = distances.where(earlier, torch.inf).amin(dim=1)
+    return nearest
 
 
 def _approach(nearest: Tensor, points: Tensor, chosen: Tensor) -> None:

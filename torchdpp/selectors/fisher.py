@@ -32,7 +32,9 @@ class BlockVariance:
         return _gains(self.blocks, self.spread)
 
     def shortlist(self, candidates: Tensor) -> "BlockShortlist":
-        return BlockShortlist(*torch.stack([self.blocks[candidates], self.spread[candidates]]).cpu())
+        return BlockShortlist(
+            *torch.stack([self.blocks[candidates], self.spread[candidates]]).cpu()
+        )
 
     def commit(self, picks: Tensor) -> None:
         _condition(self.blocks, self.spread, picks)
@@ -52,7 +54,9 @@ class BlockShortlist:
 def _gains(blocks: Tensor, spread: Tensor) -> Tensor:
     inner = spread @ blocks.mT
     inner.diagonal(dim1=1, dim2=2).add_(1)
-    return torch.linalg.solve_ex(inner, spread @ spread.mT).result.diagonal(dim1=1, dim2=2).sum(dim=1)
+    return (
+        torch.linalg.solve_ex(inner, spread @ spread.mT).result.diagonal(dim1=1, dim2=2).sum(dim=1)
+    )
 
 
 def _condition(blocks: Tensor, spread: Tensor, picks: Tensor | slice) -> None:

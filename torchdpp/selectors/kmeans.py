@@ -1,6 +1,7 @@
 """Random sampling within k-means clusters."""
 
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -11,7 +12,7 @@ from torchdpp.numerics.checks import one_of, whole_number
 from torchdpp.numerics.clustering import lloyd, nearest_centres, seed_centres
 from torchdpp.numerics.rows import Rows
 from torchdpp.numerics.scaling import centred
-from torchdpp.numerics.seeds import Generator, generator, on_device, uniform_subset
+from torchdpp.numerics.seeds import Generator, child_seed, generator, on_device, uniform_subset
 from torchdpp.selectors.base import Selector
 from torchdpp.selectors.task import Draw, Task
 
@@ -36,22 +37,30 @@ class KMeans(Selector):
 
     def _prepare(self, task: Task) -> Draw:
         cluster = self._clusterer(task.rows)
-        return lambda k, rng: _in_proportion(task.rows, cluster(rng), self.clusters, int(k), rng)
+        return lambda k, rng: _in_proportion(
+            task.rows, cluster(child_seed(rng)), self.clusters, int(k), rng
+        )
 
-    def _clusterer(self, source: Rows) -> Callable[[Generator], Tensor]:
-        """A function from random numbers to each local row's cluster."""
+    def _clusterer(self, source: Rows) -> Callable[[int], Tensor]:
+        """A function from a seed to each local row's cluster."""
         rows = source.map(centred(source, self.metric == "mahalanobis"))
         if self.metric == "mahalanobis":
             rows = rows.map(*whitening(rows, None))
         sample = rows
         if not rows.fits:
             count = min(rows.size, max(SAMPLE_ENTRIES // rows.width, 20 * self.clusters))
-            sample = rows.subset(uniform_subset(rows.size, count, generator(0), rows.device).sort().values)
+            sample = rows.subset(
+                uniform_subset(rows.size, count, generator(0), rows.device).sort().values
+            )
         points = sample.collect(lambda block: block.float())
 
-        def cluster(rng: Generator) -> Tensor:
+        @lru_cache(maxsize=1)  # a comparison draws several sizes with one seed
+        def cluster(seed: int) -> Tensor:
+            rng = generator(seed)
             count = min(sample.total, max(2048, 12 * self.clusters))
-            seeds = sample.holding(points).take(uniform_subset(sample.total, count, rng, rows.device))
+            seeds = sample.holding(points).take(
+                uniform_subset(sample.total, count, rng, rows.device)
+            )
             centres = rows.ranks.first(seed_centres(seeds.float(), min(self.clusters, count), rng))
             centres = lloyd(points, centres, rows.ranks)
             if sample is rows:
@@ -67,7 +76,9 @@ def _in_proportion(rows: Rows, labels: Tensor, clusters: int, k: int, rng: Gener
     # Systematic rounding: each cluster gets its exact share on average, and never a whole row more.
     quotas = np.diff((sizes.cumsum() * k + rng.integers(rows.total)) // rows.total, prepend=0)
     owner = np.repeat(np.arange(clusters), quotas)
-    place = np.concatenate([rng.choice(n, q, replace=False) for n, q in zip(sizes, quotas, strict=True)])
+    place = np.concatenate(
+        [rng.choice(n, q, replace=False) for n, q in zip(sizes, quotas, strict=True)]
+    )
     own = by_rank[rows.ranks.rank]
     place = place.astype(np.int64) - by_rank[: rows.ranks.rank].sum(axis=0)[owner]
     mine = np.flatnonzero((place >= 0) & (place < own[owner]))

@@ -50,7 +50,9 @@ def with_groups(
     chosen = torch.cat(parts)
     spent = len(chosen) if task.cost is None else float(task.cost[chosen].sum())
     if spent > amount:
-        raise ValueError(f"min_per_group needs {spent:g} for {len(parts)} groups, but only {amount:g} may be spent.")
+        raise ValueError(
+            f"min_per_group needs {spent:g} for {len(parts)} groups, but only {amount:g} may be spent."
+        )
     if spent == amount or len(chosen) == len(task):
         return chosen
     others = skip_over(torch.arange(len(task) - len(chosen), device=chosen.device), chosen)
@@ -95,7 +97,9 @@ def _repeats(task: Task) -> Tensor | None:
         above = torch.searchsorted(keys, block @ probe)
         assert task.given is not None
         near = [task.given[order[at.clamp(0, len(keys) - 1)]] for at in (above - 1, above)]
-        slack = 1e-7 * block.abs() + 1e-12 * block.abs().amax(dim=1, keepdim=True).minimum(1e4 * peaks)
+        slack = 1e-7 * block.abs() + 1e-12 * block.abs().amax(dim=1, keepdim=True).minimum(
+            1e4 * peaks
+        )
         return torch.stack([((block - row).abs() <= slack).all(dim=1) for row in near]).any(dim=0)
 
     repeats = rows.collect(matches)

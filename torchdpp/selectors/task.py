@@ -35,7 +35,9 @@ class Task:
         return offsets + torch.arange(len(offsets), device=offsets.device)
 
     def subset(self, keep: Tensor) -> "Task":
-        cost, weights, sites = (None if v is None else v[keep] for v in (self.cost, self.weights, self.sites))
+        cost, weights, sites = (
+            None if v is None else v[keep] for v in (self.cost, self.weights, self.sites)
+        )
         return Task(self.rows.subset(self.rows_of(keep)), self.given, cost, weights, sites)
 
     def having(self, chosen: Tensor) -> "Task":

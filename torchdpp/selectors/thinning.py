@@ -8,13 +8,15 @@ from torchdpp.numerics.rows import Rows
 from torchdpp.numerics.scaling import squared_distances
 from torchdpp.numerics.seeds import Generator, on_device, uniform_subset
 
-COST_POWER = 1.0
-
 
 def nearest(points: Tensor, others: Tensor) -> tuple[Tensor, Tensor]:
     """Each point's distance to the nearest of ``others``, and which that is."""
-    parts = [squared_distances(p, others).min(dim=1) for p in points.split(max(2**19 // len(others), 1))]
-    return torch.cat([part.values for part in parts]).sqrt(), torch.cat([part.indices for part in parts])
+    parts = [
+        squared_distances(p, others).min(dim=1) for p in points.split(max(2**19 // len(others), 1))
+    ]
+    return torch.cat([part.values for part in parts]).sqrt(), torch.cat(
+        [part.indices for part in parts]
+    )
 
 
 def coreset(rows: Rows, size: int, rng: Generator) -> tuple[Tensor, Tensor]:
@@ -41,7 +43,7 @@ class Landmarks:
 
     def __init__(self, points: Tensor, masses: Tensor, cost: Tensor | None) -> None:
         self.points, self.masses = points, masses
-        self.appeal = masses if cost is None else masses / cost**COST_POWER
+        self.appeal = masses if cost is None else masses / cost.sqrt().float()
         self.distances = points.norm(dim=1) + 1
         self.owners = torch.full_like(masses, -1, dtype=torch.long)
         self.free = torch.ones_like(masses, dtype=torch.bool)
@@ -59,7 +61,9 @@ class Landmarks:
         chosen, done = [self.owners[:0]], 0
         while done < count:
             batch = min(count - done, max(64, done // 8))
-            clocks = on_device(rng.exponential(size=len(self.points)).astype(np.float32), self.points.device)
+            clocks = on_device(
+                rng.exponential(size=len(self.points)).astype(np.float32), self.points.device
+            )
             keys = (self.distances + 1e-9) * self.appeal / clocks.clamp_(min=1e-20)
             keys[self.distances.where(self.free, -1.0).argmax()[None]] = torch.inf
             picks = keys.where(self.free, -1.0).topk(batch).indices

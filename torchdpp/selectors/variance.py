@@ -72,7 +72,9 @@ class LinearVariance:
     def shortlist(self, candidates: Tensor) -> VarianceShortlist:
         rows = self.rows.read(candidates)
         spread = rows @ self.covariance
-        return VarianceShortlist(spread @ rows.T, self.noise, spread @ spread.T if self.integrated else None)
+        return VarianceShortlist(
+            spread @ rows.T, self.noise, spread @ spread.T if self.integrated else None
+        )
 
     def commit(self, picks: Tensor) -> None:
         rows = self.rows.read(picks)

@@ -110,5 +110,7 @@ def _dtype(layout: Layout) -> np.dtype:
     entries = []
     for at, (name, kind, span) in enumerate(layout.fields):
         width = span.stop - span.start
-        entries.append((f"f{at}", _DTYPES["S" if name == "species" else kind], (width,) * (width > 1)))
+        entries.append(
+            (f"f{at}", _DTYPES["S" if name == "species" else kind], (width,) * (width > 1))
+        )
     return np.dtype(entries)

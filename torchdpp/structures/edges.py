@@ -35,7 +35,9 @@ def edge_vectors(batch: Any, cutoff: float) -> tuple[Tensor, Tensor]:
 
 def edge_tensors(geometry: Geometry, edges: Edges) -> tuple[Tensor, Tensor]:
     """``edge_index``, and ``[edges, 3]`` shifts in whole cell vectors."""
-    offsets = edges.vectors - geometry.positions[edges.neighbours] + geometry.positions[edges.centres]
+    offsets = (
+        edges.vectors - geometry.positions[edges.neighbours] + geometry.positions[edges.centres]
+    )
     inverses = np.linalg.inv(geometry.complete_cells())[geometry.owners()[edges.centres]]
     shifts = np.einsum("ei,eij->ej", offsets, inverses).round()
     return torch.from_numpy(np.stack([edges.neighbours, edges.centres])), torch.from_numpy(shifts)

@@ -80,7 +80,9 @@ def _split(lines: Lines) -> Iterator[_Frame | Fault]:
             if not re.fullmatch(r"\+?[0-9]{1,30}", first):
                 if not lost:
                     cause = f"expected an atom count, but found {brief(first)}"
-                    yield Fault(number, start, cause + "; is the count before it wrong?" * (number > 0))
+                    yield Fault(
+                        number, start, cause + "; is the count before it wrong?" * (number > 0)
+                    )
                 lost = True
                 continue
             lost = int(first) > MAX_ATOMS

@@ -20,7 +20,12 @@ _FITSNAP_UNITS: dict[str, dict[str, float]] = {
     "PositionsStyle": {"angstrom": 1.0},
     "EnergyStyle": {"electronvolt": 1.0},
     "ForcesStyle": {"electronvoltperangstrom": 1.0},
-    "StressStyle": {"bar": units.bar, "kb": 1e3 * units.bar, "kbar": 1e3 * units.bar, "gpa": units.GPa},
+    "StressStyle": {
+        "bar": units.bar,
+        "kb": 1e3 * units.bar,
+        "kbar": 1e3 * units.bar,
+        "gpa": units.GPa,
+    },
 }
 _PICKLED = ("bundletrajectory",)
 
@@ -119,7 +124,10 @@ def read_with_ase(path: Path, format: str | None, types: Mapping[int, str]) -> I
 
     with tempfile.TemporaryDirectory() as folder:
         if plain_name(path) != path:  # ASE seeks, which is slow in a compressed file
-            with open_bytes(path) as source, open(Path(folder, plain_name(path).name), "wb") as sink:
+            with (
+                open_bytes(path) as source,
+                open(Path(folder, plain_name(path).name), "wb") as sink,
+            ):
                 shutil.copyfileobj(source, sink)
             path = Path(sink.name)
         name = str(path.absolute())  # or ASE takes a name like postgres.db for a server
@@ -131,13 +139,15 @@ def read_with_ase(path: Path, format: str | None, types: Mapping[int, str]) -> I
             raise ValueError("its format is not known; name it with --input-format")
         if format in _PICKLED:
             raise ValueError(f"the {format} format can hold code, so it is not read")
-        if format == "db":
-            for row in ase.db.connect(name, type="db").select():
+        if format in ("db", "json"):
+            for row in ase.db.connect(name, type=format).select():
                 atoms = row.toatoms()
                 atoms.info |= {**row.data, **row.key_value_pairs}
                 yield atoms
         elif format == "lammps-data":
-            yield _named_types(ase.io.read(name, 0, format, do_not_split_by_at_sign=True), path, types)
+            yield _named_types(
+                ase.io.read(name, 0, format, do_not_split_by_at_sign=True), path, types
+            )
         elif format == "lammps-dump-binary":
             raise ValueError("a binary LAMMPS dump names no columns; convert it with binary2txt")
         else:

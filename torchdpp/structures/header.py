@@ -83,7 +83,9 @@ def parse_header(line: str) -> Header:
         if stray:
             if re.search(r"(?i)(lattice|properties|energy)\s*=", line):
                 raise ValueError(f"the comment line has a stray {stray} (an unclosed quote?)")
-            return Header(line, parse_layout(None), [0.0] * 9, (False,) * 3, {"comment": quote(line)})
+            return Header(
+                line, parse_layout(None), [0.0] * 9, (False,) * 3, {"comment": quote(line)}
+            )
         name = _STRUCTURAL.get(key.lower(), key) if equals else key
         if equals and entries.get(name, raw) != raw:
             raise ValueError(f"the key {brief(name)} is given twice, with different values")

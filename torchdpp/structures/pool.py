@@ -164,5 +164,8 @@ def input_paths(pool: Pool) -> list[Path]:
     return [path for path in pool._store.paths if path is not None]
 
 
-def note_skipped(pool: Pool, index: int, cause: str) -> None:
-    pool._store.skipped.append(f"{place_of(pool, index)}: {cause}")
+def first_read(pool: Pool) -> Pool:
+    """The first frame of what this pool was taken from."""
+    if len(pool._store.geometry) == 0:
+        raise ValueError("pool has no frames.")
+    return view(pool._store, np.zeros(1, dtype=np.int64), pool._keys)

@@ -95,9 +95,13 @@ def _parts(path: Path, format: str | None, types: Mapping[int, str]) -> Iterator
         with open_text(path) as file:
             head = file.read(4096)
     except STREAM_ERRORS as error:
-        return iter([Fault(0, 0, f"the file cannot be opened, is damaged or is cut short ({error})")])
+        return iter(
+            [Fault(0, 0, f"the file cannot be opened, is damaged or is cut short ({error})")]
+        )
     by_name = plain_name(path).suffix.lower() in (".xyz", ".extxyz")
-    by_content = re.match(r"\s*\d+\s*\n(.*\n\s*[A-Za-z]{1,2}(\s+\S+){3}|(?i:.*properties\s*=))", head)
+    by_content = re.match(
+        r"\s*\d+\s*\n(.*\n\s*[A-Za-z]{1,2}(\s+\S+){3}|(?i:.*properties\s*=))", head
+    )
     if format in (None, "lammps-dump-text") and head.lstrip().startswith("ITEM:"):
         return _from_atoms(foreign.read_lammps_dump(path, types))
     if format in ("extxyz", "xyz") or (format is None and (by_name or by_content or not head)):

@@ -7,7 +7,9 @@ import numpy as np
 from torchdpp.numerics.seeds import generator
 
 
-def split_by_group(groups: Sequence[str], fractions: Sequence[float], seed: int) -> list[np.ndarray]:
+def split_by_group(
+    groups: Sequence[str], fractions: Sequence[float], seed: int
+) -> list[np.ndarray]:
     """Ascending indices: first the remainder, then one part for each of ``fractions``."""
     rng = generator(seed, 1)
     # Groups go by first appearance, so that renaming one leaves the split as it is.

@@ -81,7 +81,9 @@ def frame_text(atoms: Atoms) -> str:
             info[name] = voigt_6_to_full_3x3_stress(value).ravel() if name == "stress" else value
     columns |= arrays | _move_mask(atoms)
     tables = {name: values.reshape(len(atoms), -1) for name, values in columns.items()}
-    layout = ":".join(f"{n}:{_KINDS.get(t.dtype.kind, 'S')}:{t.shape[1]}" for n, t in tables.items())
+    layout = ":".join(
+        f"{n}:{_KINDS.get(t.dtype.kind, 'S')}:{t.shape[1]}" for n, t in tables.items()
+    )
     entries = {"Lattice": _spell(atoms.cell.array.ravel())} if atoms.cell.any() else {}
     entries["Properties"] = layout
     entries |= {_spell(str(key)): _spell(value) for key, value in info.items()}
@@ -162,13 +164,13 @@ def _write_with_ase(path: Path, format: str, frames: list[Atoms], shown: Target)
             f"Give a folder that ends in a slash, with --format {format}."
         )
     try:
-        if format == "db":  # ase.io.write would drop the frames' keys
-            with ase.db.connect(path, type="db") as database:
+        if format in ("db", "json"):  # ase.io.write would drop the frames' keys
+            with ase.db.connect(path, type=format) as database:
                 for atoms in frames:
                     database.write(atoms, data=atoms.info)
         else:
             # VASP wants each element in one run, to match its POTCAR.
             options = {"sort": True} if format == "vasp" else {}
-            ase.io.write(path, frames, format=format, do_not_split_by_at_sign=True, **options)
+            ase.io.write(path, frames, format=format, **options)
     except Exception as error:
         raise ValueError(f"Cannot write {shown} as {format}: {error!r}.") from error

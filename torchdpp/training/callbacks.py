@@ -52,14 +52,24 @@ class PredictionWriter(Callback):
         check_target(self.path, [*input_paths(self._pool), Path(trainer.ckpt_path or "")], None)
 
     def on_predict_batch_end(
-        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
+        self,
+        trainer: Trainer,
+        pl_module: LightningModule,
+        outputs: Any,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int = 0,
     ) -> None:
         if not isinstance(outputs, dict) or "energy" not in outputs:
-            raise ValueError("To write predictions, predict_step must return a dict with an energy.")
+            raise ValueError(
+                "To write predictions, predict_step must return a dict with an energy."
+            )
         for at, frame in enumerate(batch.frame.tolist()):
             results = self._results[frame] = {"energy": outputs["energy"][at].item()}
             if "forces" in outputs:
-                results["forces"] = outputs["forces"][batch.ptr[at] : batch.ptr[at + 1]].cpu().numpy()
+                results["forces"] = (
+                    outputs["forces"][batch.ptr[at] : batch.ptr[at + 1]].cpu().numpy()
+                )
             if "stress" in outputs and batch.pbc[at].all():
                 results["stress"] = full_3x3_to_voigt_6_stress(outputs["stress"][at].cpu().numpy())
 

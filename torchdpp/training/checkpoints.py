@@ -61,13 +61,19 @@ def import_class(path: str) -> Any:
     try:
         return getattr(import_module(module), name)
     except (ImportError, AttributeError, ValueError) as error:
-        raise ValueError(f"Cannot import {path!r}, which should be module.Name: {error}.") from error
+        raise ValueError(
+            f"Cannot import {path!r}, which should be module.Name: {error}."
+        ) from error
 
 
 def instantiate(spec: Any) -> Any:
     """An object from a class path, or from ``{"class_path": ..., "init_args": {...}}``."""
     spec = {"class_path": spec} if isinstance(spec, str) else spec
-    if not isinstance(spec, dict) or "class_path" not in spec or set(spec) - {"class_path", "init_args"}:
+    if (
+        not isinstance(spec, dict)
+        or "class_path" not in spec
+        or set(spec) - {"class_path", "init_args"}
+    ):
         raise ValueError(f"Expected a class path, or class_path and init_args, not {spec!r}.")
     try:
         return import_class(spec["class_path"])(**(spec.get("init_args") or {}))

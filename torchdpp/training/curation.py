@@ -28,6 +28,7 @@ from torchdpp.structures.pool import Pool, as_pool
 from torchdpp.training.checkpoints import load_model
 
 LEVELS = ("frames", "sites", "forces")
+FORCES_LEVEL = "forces"  # the better level for training on forces (docs/results.md)
 STORED_ENTRIES = 2e8  # the default basis shrinks so that a pool's descriptors stay near 1.6 GB
 SHORTLIST_RATIO = 4
 
@@ -73,17 +74,30 @@ def select_frames(
     if features is not None:
         if descriptor is not None or level != "frames":
             raise ValueError("features go with neither a descriptor nor another level than frames.")
-        return select(on(as_rows(features), device), k, selector, seed, given=given, **options).cpu()
+        return select(
+            on(as_rows(features), device), k, selector, seed, given=given, **options
+        ).cpu()
     if type(selector) is Random:
         return select(torch.zeros(len(frames), 1), k, selector, seed, **options)
 
     known = None if given is None or len(given) == 0 else as_pool(given)
     descriptor = resolve_descriptor(descriptor, frames, known, selector, level)
-    if level == "forces" and (name_of(selector) != "auto" or type(descriptor) is not ACE or options.get("groups") is not None):
-        raise ValueError("The level forces needs the method auto and ACE, and takes no groups.")
+    if level == "forces" and (
+        name_of(selector) != "auto"
+        or type(descriptor) is not ACE
+        or options.get("groups") is not None
+        or options.get("process_group") is not None
+    ):
+        raise ValueError(
+            "The level forces needs the method auto, ACE and one process, and takes no groups."
+        )
     reduce = reduction(selector, level)
     rows, labelled = (
-        None if part is None else stored_features(part, descriptor, reduce, cache=cache, device=device, progress=progress)
+        None
+        if part is None
+        else stored_features(
+            part, descriptor, reduce, cache=cache, device=device, progress=progress
+        )
         for part in (frames, known)
     )
     if reduce == "none":
@@ -93,7 +107,9 @@ def select_frames(
         return select(rows, k, selector, seed, given=labelled, **options).cpu()
     # Force rows cost far more than descriptors, so they are made for a shortlist from the sites.
     budget, cost, dropped = options.pop("budget", None), options.get("cost"), options.get("exclude")
-    excluded = row_indices("exclude", [] if dropped is None else dropped, len(frames), rows.device).unique()
+    excluded = row_indices(
+        "exclude", [] if dropped is None else dropped, len(frames), rows.device
+    ).unique()
     count = None if k is None else max(k, min(SHORTLIST_RATIO * k, len(frames) - len(excluded)))
     wider = None if budget is None else SHORTLIST_RATIO * budget
     shortlist = select(rows, count, selector, seed, given=labelled, budget=wider, **options)
@@ -106,7 +122,9 @@ def reduction(selector: Selector, level: str) -> str:
     return "none" if "sites" in selector._takes else "mean" if level == "frames" else "extremes"
 
 
-def resolve_descriptor(descriptor: Any, pool: Pool, others: Pool | None, selector: Selector, level: str) -> Any:
+def resolve_descriptor(
+    descriptor: Any, pool: Pool, others: Pool | None, selector: Selector, level: str
+) -> Any:
     """Load checkpoints; for ``None``, make a basis that suits the pool and covers ``others`` too."""
     if isinstance(descriptor, list | tuple):
         return [resolve_descriptor(part, pool, others, selector, level) for part in descriptor]
@@ -115,13 +133,17 @@ def resolve_descriptor(descriptor: Any, pool: Pool, others: Pool | None, selecto
     if descriptor is not None:
         return descriptor
     reduce = reduction(selector, level)
-    rows = {"none": int(pool.atom_counts.sum()), "mean": len(pool), "extremes": 3 * len(pool)}[reduce]
+    rows = {"none": int(pool.atom_counts.sum()), "mean": len(pool), "extremes": 3 * len(pool)}[
+        reduce
+    ]
     size = np.clip(STORED_ENTRIES / rows, 60, {"none": 200, "mean": 1200, "extremes": 400}[reduce])
     elements = pool.elements + ([] if others is None else others.elements)
     return ACE.of_size(elements, suggest_cutoff(pool), size=int(size))
 
 
-def checkpoint_descriptor(path: Path, model_class: type | None = None, layer: str | None = None) -> Any:
+def checkpoint_descriptor(
+    path: Path, model_class: type | None = None, layer: str | None = None
+) -> Any:
     model = load_model(path, model_class)
     if layer is not None:
         return LatentFeatures(model, layer)
@@ -137,6 +159,8 @@ def on(rows: Rows, device: torch.device | str | None) -> Rows:
     source, target = rows, torch.device(device)
 
     def read(index: Any) -> Tensor:
-        return source.read(index if isinstance(index, slice) else index.to(source.device)).to(target)
+        return source.read(index if isinstance(index, slice) else index.to(source.device)).to(
+            target
+        )
 
     return replace(rows, read=read, device=target)

@@ -93,7 +93,10 @@ class CurationDataModule(LightningDataModule):
                 whole_number(name, count, 1)
         self._fractions = [
             real_number(f"{name}_fraction", fraction, zero=True) * (own is None)
-            for name, fraction, own in (("val", val_fraction, val_pool), ("test", test_fraction, test_pool))
+            for name, fraction, own in (
+                ("val", val_fraction, val_pool),
+                ("test", test_fraction, test_pool),
+            )
         ]
         if sum(self._fractions) >= 1:
             raise ValueError("val_fraction and test_fraction leave nothing to train on.")
@@ -102,7 +105,11 @@ class CurationDataModule(LightningDataModule):
         if reselect_every is not None and size is None:
             raise ValueError("reselect_every needs a size.")
         self.size, self.seed, self.split_seed = size, whole_number("seed", seed), split_seed
-        self.batch_size, self.num_workers, self.reselect_every = batch_size, num_workers, reselect_every
+        self.batch_size, self.num_workers, self.reselect_every = (
+            batch_size,
+            num_workers,
+            reselect_every,
+        )
         self.cutoff = None if cutoff is None else real_number("cutoff", cutoff)
         self._curator = Curator(selector, descriptor, features, level, grow_by, max_size, layer)
         self._sources = {"pool": pool, "val": val_pool, "test": test_pool, "predict": predict_pool}
@@ -154,6 +161,10 @@ class CurationDataModule(LightningDataModule):
         due = self._cursor.passes // self.reselect_every if self.reselect_every else 0
         if due > self._round and self.trainer is not None:
             self._adopt(self._agreed(lambda: self._next_subset(due)), due)
+            if self.trainer.fit_loop.restarting:
+                # Lightning sees that a resumed epoch had ended by the length of the new loader.
+                progress = self.trainer.fit_loop.epoch_loop.batch_progress.current
+                progress.completed += len(self._loader("train")) - progress.ready
         return self._loader("train")
 
     def val_dataloader(self) -> Loader | list[Loader]:
@@ -190,14 +201,18 @@ class CurationDataModule(LightningDataModule):
         if not state_dict or (self.trainer is not None and self.trainer.state.fn != "fit"):
             return  # other stages may well be run on other files
         if state_dict["version"] > FORMAT_VERSION:
-            raise ValueError(f"The checkpoint's data format is {state_dict['version']}: upgrade torchdpp.")
+            raise ValueError(
+                f"The checkpoint's data format is {state_dict['version']}: upgrade torchdpp."
+            )
         if state_dict["digest"] != self._pool_digest():
             raise ValueError(
                 "The pool or its split has changed since the checkpoint was saved, so the run "
                 "cannot resume. Restore the files and the split's settings, or start a new run."
             )
         if (saved := state_dict["settings"]["size"]) != self.size:
-            log.warning(f"The run keeps the checkpoint's subset, made with size {saved}, not {self.size}.")
+            log.warning(
+                f"The run keeps the checkpoint's subset, made with size {saved}, not {self.size}."
+            )
         numbers = self._part(0).frame_numbers
         order = numbers.argsort(kind="stable")
         self._chosen = order[numbers[order].searchsorted(state_dict["selected"].cpu().numpy())]
@@ -222,7 +237,9 @@ class CurationDataModule(LightningDataModule):
     def _pool_digest(self) -> str:
         if self._digest is None:
             split = self._part(0).frame_numbers.tobytes()
-            self._digest = hashlib.sha256(content_digest(self._read("pool")).encode() + split).hexdigest()
+            self._digest = hashlib.sha256(
+                content_digest(self._read("pool")).encode() + split
+            ).hexdigest()
         return self._digest
 
     def _subset(self) -> Pool:
@@ -256,7 +273,10 @@ class CurationDataModule(LightningDataModule):
 
     def _adopt(self, chosen: np.ndarray, round: int) -> None:
         before = chosen if self._chosen is None else self._chosen
-        record = {"subset/size": len(chosen), "subset/turnover": 1 - float(np.isin(chosen, before).mean())}
+        record = {
+            "subset/size": len(chosen),
+            "subset/turnover": 1 - float(np.isin(chosen, before).mean()),
+        }
         self._chosen, self._round = chosen, round
         self._graphs.pop("train", None)
         self.history.append({"epoch": self._cursor.passes, **record})
@@ -269,13 +289,17 @@ class CurationDataModule(LightningDataModule):
 
     def _cutoff(self) -> float:
         cutoff = self.cutoff or getattr(self._model(), "cutoff", None)
-        return cutoff or suggest_cutoff(self._read(next(k for k, v in self._sources.items() if v is not None)))
+        return cutoff or suggest_cutoff(
+            self._read(next(k for k, v in self._sources.items() if v is not None))
+        )
 
     def _loader(self, stage: str) -> Loader:
         if stage not in self._graphs or self._graphs[stage].cutoff != self._cutoff():
             frames = self.frames(stage)
             if len(frames) == 0:
-                raise ValueError(f"There are no {stage} frames: set {stage}_fraction or {stage}_pool.")
+                raise ValueError(
+                    f"There are no {stage} frames: set {stage}_fraction or {stage}_pool."
+                )
             kinds = getattr(self._model(), "trains_on", ["energy"]) if stage == "train" else None
             if stage != "predict":
                 summary = check_labels(frames, kinds, stage)
@@ -283,7 +307,9 @@ class CurationDataModule(LightningDataModule):
                     log.info(f"Training on {len(frames)} frames: {summary}.")
             self._graphs[stage] = Graphs(frames, self._cutoff())
         graphs = self._graphs[stage]
-        rank, ranks = (0, 1) if self.trainer is None else (self.trainer.global_rank, self.trainer.world_size)
+        rank, ranks = (
+            (0, 1) if self.trainer is None else (self.trainer.global_rank, self.trainer.world_size)
+        )
         order = Order(len(graphs), rank, ranks, self._shuffled if stage == "train" else None)
         return make_loader(graphs, order, self.batch_size, self.num_workers)
 

@@ -56,7 +56,11 @@ class Order(DistributedSampler[int]):
     """
 
     def __init__(
-        self, size: int, rank: int, ranks: int, order: Callable[[], tuple[np.ndarray, int]] | None = None
+        self,
+        size: int,
+        rank: int,
+        ranks: int,
+        order: Callable[[], tuple[np.ndarray, int]] | None = None,
     ) -> None:
         super().__init__(range(size), ranks, rank)  # type: ignore[arg-type]
         self.size, self.order = size, order
@@ -79,4 +83,10 @@ class Loader(DataLoader):
 
 def make_loader(graphs: Graphs, order: Order, batch_size: int, workers: int) -> Loader:
     # A generator of its own keeps the loader off the global random state.
-    return Loader(graphs, batch_size, sampler=order, num_workers=workers, generator=torch.Generator())
+    return Loader(
+        graphs,
+        batch_size=batch_size,
+        sampler=order,
+        num_workers=workers,
+        generator=torch.Generator(),
+    )

@@ -30,7 +30,9 @@ class Curator:
     ) -> None:
         if descriptor is not None and features is not None:
             raise ValueError("Give either descriptor or features.")
-        self.selector = as_selector(instantiate(selector) if isinstance(selector, dict) else selector)
+        self.selector = as_selector(
+            instantiate(selector) if isinstance(selector, dict) else selector
+        )
         self.descriptor = instantiate(descriptor) if isinstance(descriptor, dict) else descriptor
         self.features, self.level = features, one_of("level", level, LEVELS)
         self.grow_by, self.max_size, self.layer = grow_by, max_size, layer
@@ -41,20 +43,28 @@ class Curator:
         if self.features is not None:
             rows = as_rows(load_features(self.features))
             if rows.size != len(pool):
-                raise ValueError(f"features has {rows.size} rows, but the pool has {len(pool)} frames.")
+                raise ValueError(
+                    f"features has {rows.size} rows, but the pool has {len(pool)} frames."
+                )
             features = rows.subset(rows.zeros().new_tensor(candidates).long())
         options = {"descriptor": self.descriptor, "features": features, "level": self.level}
         return select_frames(pool[candidates], size, self.selector, seed, **options).numpy()
 
-    def next(self, candidates: Pool, chosen: np.ndarray, model: nn.Module, cutoff: float, seed: int) -> np.ndarray:
+    def next(
+        self, candidates: Pool, chosen: np.ndarray, model: nn.Module, cutoff: float, seed: int
+    ) -> np.ndarray:
         if self.layer is None and not hasattr(model, "site_features"):
-            raise ValueError("To re-select, give the model a site_features(batch) method, or set layer.")
+            raise ValueError(
+                "To re-select, give the model a site_features(batch) method, or set layer."
+            )
         descriptor = model if self.layer is None else LatentFeatures(model, self.layer, cutoff)
         level = "frames" if self.level == "frames" else "sites"
         options: dict[str, Any] = {"descriptor": descriptor, "level": level}
         if self.grow_by is None:
             return select_frames(candidates, len(chosen), self.selector, seed, **options).numpy()
-        count = min(self.grow_by, min(self.max_size or len(candidates), len(candidates)) - len(chosen))
+        count = min(
+            self.grow_by, min(self.max_size or len(candidates), len(candidates)) - len(chosen)
+        )
         if count <= 0:
             return chosen
         if "given" in self.selector._takes:

@@ -26,7 +26,9 @@ def check_labels(pool: Pool, needed: Sequence[str] | None, role: str) -> str:
     stresses, bare = [], []
     for index, atoms in enumerate(pool):
         try:
-            labels = {kind: label_of(atoms, kind, strict=kind in (needed or ["energy"])) for kind in kinds}
+            labels = {
+                kind: label_of(atoms, kind, strict=kind in (needed or ["energy"])) for kind in kinds
+            }
         except ValueError as error:
             raise ValueError(f"{place_of(pool, index)}: {error}.") from None
         present = [kind for kind in kinds if labels[kind] is not None]
@@ -56,5 +58,8 @@ def check_labels(pool: Pool, needed: Sequence[str] | None, role: str) -> str:
     parts = []
     for kind, used in keys.items():
         masked = len(pool) - sum(used.values())
-        parts.append(f"{kind} from {', '.join(map(repr, used))}" + f" ({masked} frames lack it and are masked)" * (masked > 0))
+        parts.append(
+            f"{kind} from {', '.join(map(repr, used))}"
+            + f" ({masked} frames lack it and are masked)" * (masked > 0)
+        )
     return "; ".join(parts)

@@ -1,0 +1,84 @@
+"""What each of two ranks runs: ``torchrun --nproc-per-node 2 -m tests.distributed.workers JOB``."""
+
+import sys
+
+import pytest
+import torch
+import torch.distributed as dist
+from torch.testing import assert_close
+
+from tests.oracles import exact_law, gaussian, p_value
+from tests.samples import alloys, trainer
+from torchdpp import DPP, CurationDataModule, select
+from torchdpp.selectors import auto
+
+
+def sharded():
+    dist.init_process_group("gloo")
+    rank, group = dist.get_rank(), dist.group.WORLD
+
+    def shard(X, cut):
+        return X[:cut] if rank == 0 else X[cut:]
+
+    X, known = gaussian(6, 3), gaussian(1, 3, seed=1)
+    for cut, k, given in ((2, 2, None), (0, 4, None), (6, 3, known)):
+        ours, alone = (
+            DPP(shard(X, cut), "linear", given=given, process_group=group),
+            DPP(X, "linear", given=given),
+        )
+        assert_close(ours.inclusion_probabilities(k), shard(alone.inclusion_probabilities(k), cut))
+        assert_close(ours.log_prob(range(k)), alone.log_prob(range(k)))
+        law = exact_law(X, k, given=() if given is None else given)
+        assert p_value([ours.sample(k, seed) for seed in range(400)], law) > 1e-3
+
+    X, auto.HELD = gaussian(3000, 5), 2500
+    X[:, 4], X[2900, 4] = 0, 1
+    for method in ("auto", "dpp", "kmeans", "random"):
+        for cut in (0, 700, 3000):
+            options = {"given": X[:20]} if method in ("auto", "dpp") else {}
+            chosen = select(
+                shard(X, cut),
+                40,
+                method,
+                None,
+                exclude=range(20, 200),
+                process_group=group,
+                **options,
+            )
+            both = [chosen, chosen]
+            dist.all_gather_object(both, chosen)
+            assert torch.equal(*both)
+            assert len(set(chosen.tolist()) - set(range(20 * (not options), 200))) == 40
+            assert 2900 in chosen or not options
+    X[2000, 1] = torch.nan
+    with pytest.raises(ValueError, match=r"Rank 1.*NaN"):
+        select(shard(X, 700), 4, process_group=group)
+
+
+def ddp():
+    from torchdpp_models import LinearACE, MessagePassingPotential
+
+    def fit(model, devices, steps, **options):
+        data = CurationDataModule(alloys(30), 11, "dpp", batch_size=2, **options)
+        fitter = trainer(
+            devices=devices, strategy="ddp" if devices > 1 else "auto", max_steps=steps
+        )
+        fitter.fit(model, datamodule=data)
+        return model.state_dict(), data, fitter.callback_metrics
+
+    def linear():
+        return LinearACE(cutoff=4.0, body_order=3, degree=4, forces_weight=1)
+
+    alone, together = fit(linear(), 1, 99), fit(linear(), 2, 99)
+    assert_close(together[0], alone[0], atol=1e-8, rtol=1e-6)
+    assert_close(together[2]["val/force_rmse"], alone[2]["val/force_rmse"])
+    weights, data, _ = fit(MessagePassingPotential(channels=4), 2, 8, reselect_every=1)
+    both = [None, None]
+    dist.all_gather_object(both, (weights, data.selected))
+    assert_close(*both, atol=0, rtol=0)
+    assert len(data.history) == 3
+
+
+if __name__ == "__main__":
+    {"sharded": sharded, "ddp": ddp}[sys.argv[1]]()
+    dist.destroy_process_group()

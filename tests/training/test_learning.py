@@ -1,0 +1,77 @@
+import numpy as np
+import pytest
+from ase.build import bulk
+from ase.calculators.emt import EMT
+from ase.calculators.lj import LennardJones
+
+from torchdpp import learn, read
+from torchdpp.training.dynamics import run_dynamics
+from torchdpp_models import Calculator, LinearACE
+
+START = bulk("Cu", cubic=True)
+SMALL = {"rounds": 2, "labels_per_round": 3, "steps": 12, "sample_every": 2}
+
+
+class Counting(EMT):
+    """Raises ``error`` in place of the calculation numbered ``at``."""
+
+    def __init__(self, at=None, error=None):
+        super().__init__()
+        self.finished, self.at, self.error = [], at, error
+
+    def calculate(self, atoms, *arguments):
+        if len(self.finished) == self.at:
+            self.at = None
+            raise self.error
+        super().calculate(atoms, *arguments)
+        self.finished.append(atoms.positions.copy())
+
+
+def run(calculator, folder, **options):
+    model = LinearACE(cutoff=4.0, body_order=3, degree=5, forces_weight=1)
+    return learn(START, calculator, folder, model=model, **SMALL | options)
+
+
+@pytest.mark.parametrize("method", ["dpp", "random", "grade", "variance", "committee"])
+def test_each_method_labels_new_frames(method, tmp_path):
+    history = run(calculator := Counting(), tmp_path, method=method, rounds=1)
+    assert [step["labels"] for step in history] == [3, 6]
+    assert len(np.unique(calculator.finished, axis=0)) == 6
+    atoms = read(tmp_path / "labelled.extxyz")[-1]
+    np.testing.assert_allclose(atoms.get_forces(), EMT().get_forces(atoms), atol=1e-10)
+    np.testing.assert_allclose(
+        Calculator(tmp_path / "last.ckpt").get_forces(atoms), atoms.get_forces(), atol=0.05
+    )
+
+
+def test_a_killed_run_loses_and_repeats_nothing(tmp_path):
+    run(whole := Counting(), tmp_path / "whole")
+    with pytest.raises(KeyboardInterrupt):
+        run(killed := Counting(4, KeyboardInterrupt()), tmp_path / "killed")
+    run(resumed := Counting(), tmp_path / "killed")
+    assert len(killed.finished) == 4
+    np.testing.assert_allclose(killed.finished + resumed.finished, whole.finished, atol=1e-7)
+    with pytest.raises(ValueError, match="other seed"):
+        run(Counting(), tmp_path / "killed", seed=1)
+
+
+def test_a_failed_calculation_is_recorded_and_skipped(tmp_path):
+    history = run(Counting(4, RuntimeError("no convergence")), tmp_path, rounds=1)
+    assert (history[1]["failed"], history[1]["labels"]) == (1, 5)
+    assert "no convergence" in (tmp_path / "round-001/label-0001.failed").read_text()
+    run(again := Counting(), tmp_path, rounds=1)
+    assert not again.finished
+
+
+def test_a_blow_up_is_stopped_and_learned_from(tmp_path):
+    history = run(Counting(), tmp_path, timestep=150.0, rounds=1, steps=100)
+    assert history[1]["blow_ups"]
+    assert history[1]["stable_steps"][0] < 100
+    assert history[1]["labels"] > 3
+
+
+def test_sound_dynamics_is_not_stopped():
+    found = run_dynamics(
+        START, LennardJones(sigma=2.3, epsilon=0.4), 600, 2, 40, 10, np.random.default_rng(0)
+    )
+    assert (found.failure, len(found.frames)) == (None, 4)

@@ -1,0 +1,49 @@
+"""Active learning. The config's keys are the arguments of torchdpp.learn; flags override them."""
+
+import inspect
+from typing import Any
+
+from torchdpp.cli.options import Parser, load_config
+
+
+def run(command: str, arguments: list[str]) -> None:
+    parser = Parser(command, __doc__)
+    add = parser.add_argument
+    add("--config", required=True, metavar="YAML", help="such as configs/active_learning.yaml")
+    add("-o", "--output", metavar="DIR", help="the run's folder; an existing run is resumed")
+    add("--structures", nargs="+", metavar="FILE", help="where dynamics starts")
+    add("--labelled", nargs="+", metavar="FILE", help="labelled frames to start from")
+    add("--method", help="a method of select, or grade, variance or committee")
+    add("--temperature", type=float, metavar="K")
+    for name in ("--rounds", "--labels-per-round", "--steps", "--seed"):
+        add(name, type=int, metavar="N")
+    flags = vars(parser.parse_args(arguments))
+    config = flags.pop("config")
+    settings = load_config(config) | {
+        key: value for key, value in flags.items() if value is not None
+    }
+    from torchdpp import learn
+
+    try:
+        inspect.signature(learn).bind(**settings)
+    except TypeError as error:
+        raise ValueError(f"{config}: {error}.") from error
+    settings["structures"] = _structures(settings["structures"])
+    learn(**settings)
+    print(
+        f"The potential is {settings['output']}/last.ckpt, and its labels are in labelled.extxyz beside it."
+    )
+
+
+def _structures(entry: Any) -> Any:
+    """Paths, or entries that call a builder such as ``ase.build.bulk`` and ``repeat`` its result."""
+    from torchdpp.training.checkpoints import instantiate
+
+    entries = entry if isinstance(entry, list) else [entry]
+    if not all(isinstance(item, dict) for item in entries):
+        return entries
+    builders = [{key: value for key, value in item.items() if key != "repeat"} for item in entries]
+    return [
+        instantiate(spec).repeat(item.get("repeat", 1))
+        for spec, item in zip(builders, entries, strict=True)
+    ]

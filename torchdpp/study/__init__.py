@@ -1,0 +1,1 @@
+"""Comparison of methods, statistics and the HTML report."""

@@ -1,0 +1,170 @@
+"""The report's figures. Each takes plain arrays, keyed by method."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from torchdpp.study.statistics import Curve
+from torchdpp.study.style import label, legend, log_scale, panels, styles
+
+METRICS = {
+    "energy_rmse": "Energy RMSE (meV/atom)",
+    "energy_mae": "Energy MAE (meV/atom)",
+    "energy_p99": "99th-percentile error (meV/atom)",
+    "r2": "1 − R²",
+    "force_rmse": "Force RMSE (meV/Å)",
+    "force_p99": "99th-percentile force error (meV/Å)",
+}
+
+
+def learning_curves(
+    curves: Mapping[str, Mapping[str, Curve]], whole: Mapping[str, float], unit: str
+) -> Figure:
+    """``curves`` goes by metric, then by method."""
+    figure, grid = panels(len(curves), 2)
+    for axes, (metric, methods) in zip(grid, curves.items(), strict=True):
+
+        def shown(values: np.ndarray | float, metric: str = metric) -> np.ndarray:
+            return np.maximum(1 - values if metric == "r2" else 1e3 * values, 1e-12)
+
+        for name, style in styles(list(methods)).items():
+            sizes = list(methods[name])
+            low, median, high = np.transpose(
+                [np.percentile(shown(v), [25, 50, 75]) for v in methods[name].values()]
+            )
+            axes.fill_between(sizes, low, high, color=style["color"], alpha=0.15, linewidth=0)
+            axes.plot(sizes, median, label=label(name), **style)
+        if metric in whole:
+            axes.axhline(
+                float(shown(whole[metric])),
+                color="black",
+                linestyle="--",
+                linewidth=0.9,
+                label="whole pool",
+            )
+        axes.set(xlabel=f"Training set ({unit})", ylabel=METRICS[metric], xscale="log")
+        ticks = [size for at, size in enumerate(sizes) if at == 0 or size > 1.5 * sizes[at - 1]]
+        axes.set_xticks(ticks, [f"{size:,.10g}" for size in ticks])
+        axes.set_xticks([], minor=True)
+        log_scale(axes, "y")
+    legend(figure, grid[0])
+    return figure
+
+
+def distributions(
+    quantities: Mapping[str, np.ndarray], subsets: Mapping[str, np.ndarray]
+) -> Figure:
+    """``quantities`` has a value for each candidate; ``subsets`` has indices, of all trials together."""
+    figure, grid = panels(len(quantities), 2)
+    for axes, (title, values) in zip(grid, quantities.items(), strict=True):
+        known = np.isfinite(values)
+        bins = np.histogram_bin_edges(values[known], 30)
+
+        def shares(own: np.ndarray, bins: np.ndarray = bins) -> np.ndarray:
+            return 100 * np.histogram(own, bins)[0] / max(len(own), 1)
+
+        axes.stairs(shares(values[known]), bins, fill=True, color="#DDDDDD", label="pool")
+        for name, style in styles(list(subsets)).items():
+            heights = shares(values[subsets[name][known[subsets[name]]]])
+            axes.plot(
+                (bins[1:] + bins[:-1]) / 2,
+                np.where(heights > 0, heights, np.nan),
+                label=label(name),
+                markersize=3,
+                linewidth=1,
+                **style,
+            )
+        axes.set(xlabel=title, ylabel="Share of frames (%)")
+        log_scale(axes, "y")
+    legend(figure, grid[0])
+    return figure
+
+
+def _by_group(names: Sequence[str], methods: int) -> tuple[Figure, Axes]:
+    height = 1.1 + len(names) * max(0.2, 0.055 * methods)
+    figure = Figure(figsize=(7.2, height), layout="constrained")
+    axes = figure.subplots()
+    axes.set_yticks(range(len(names)), map(label, names))
+    axes.set_ylim(len(names) - 0.5, -0.5)
+    axes.grid(axis="y", visible=False)
+    for row in range(0, len(names), 2):
+        axes.axhspan(row - 0.5, row + 0.5, color="#F6F6F6", zorder=0, linewidth=0)
+    return figure, axes
+
+
+def _rows(groups: int, at: int, methods: int) -> np.ndarray:
+    return np.arange(groups) + 0.75 * ((at + 0.5) / methods - 0.5)
+
+
+def sampling_rates(
+    names: Sequence[str], rates: Mapping[str, np.ndarray], exact: Mapping[str, np.ndarray]
+) -> Figure:
+    """Rates are relative to the uniform one. A group that was never chosen is marked at the edge."""
+    figure, axes = _by_group(names, len(rates))
+    floor = (
+        min(values[values > 0].min(initial=1) for values in [*rates.values(), *exact.values()]) / 2
+    )
+    axes.axvline(1, color="black", linestyle="--", linewidth=0.9)
+    for at, (name, style) in enumerate(styles(list(rates)).items()):
+        rows, never = _rows(len(names), at, len(rates)), rates[name] == 0
+        axes.plot(rates[name][~never], rows[~never], linestyle="", label=label(name), **style)
+        axes.plot(np.full(never.sum(), floor), rows[never], linestyle="", fillstyle="none", **style)
+        if name in exact:
+            axes.plot(
+                exact[name], rows, "|", color="black", markersize=9, label=f"{label(name)}, exact"
+            )
+    axes.set_xlabel("Sampling rate ÷ uniform rate (open markers at the left: never chosen)")
+    log_scale(axes, "x")
+    legend(figure, axes)
+    return figure
+
+
+def group_errors(names: Sequence[str], percentiles: Mapping[str, np.ndarray]) -> Figure:
+    """``percentiles`` are ``[groups, 5]``: the 5th, 25th, 50th, 75th and 95th."""
+    figure, axes = _by_group(names, len(percentiles))
+    for at, (name, style) in enumerate(styles(list(percentiles)).items()):
+        rows, values = (
+            _rows(len(names), at, len(percentiles)),
+            100 * percentiles[name].T.clip(min=1e-9),
+        )
+        axes.hlines(rows, values[0], values[4], color=style["color"], linewidth=0.6)
+        axes.hlines(rows, values[1], values[3], color=style["color"], linewidth=2)
+        axes.plot(values[2], rows, linestyle="", label=label(name), **style)
+    axes.set_xlabel("Relative error in energy (%)")
+    log_scale(axes, "x")
+    legend(figure, axes)
+    return figure
+
+
+def pool_map(pool: np.ndarray, chosen: Mapping[str, np.ndarray]) -> Figure:
+    """Each array is ``[frames, 2]``."""
+    figure, grid = panels(
+        len(chosen),
+        2 if len(chosen) == 4 else 3,
+        2.4 if len(chosen) > 1 else 4,
+        sharex=True,
+        sharey=True,
+    )
+    for axes, (name, style) in zip(grid, styles(list(chosen)).items(), strict=True):
+        axes.plot(*pool.T, ".", color="#CCCCCC", markersize=2, rasterized=True)
+        axes.plot(*chosen[name].T, linestyle="", markersize=2.6, markeredgewidth=0, **style)
+        axes.set_title(label(name))
+        axes.grid(visible=False)
+    figure.supxlabel("First principal axis", fontsize=9)
+    figure.supylabel("Second principal axis", fontsize=9)
+    return figure
+
+
+def timings(seconds: Mapping[str, tuple[float, float]]) -> Figure:
+    """For each method, the work that its draws share, and one draw."""
+    figure, axes = _by_group(list(seconds), 5)
+    for row, (name, style) in enumerate(styles(list(seconds)).items()):
+        setup, draw = np.maximum(seconds[name], 1e-5)
+        axes.plot([draw, setup + draw], [row, row], color=style["color"])
+        axes.plot(draw, row, markerfacecolor="white", markersize=6, **style)
+        axes.plot(setup + draw, row, markersize=6, **style)
+    axes.set_xlabel("Seconds to select (filled: from the descriptors; open: one more draw)")
+    log_scale(axes, "x")
+    return figure

@@ -1,0 +1,87 @@
+"""Langevin dynamics with a potential that may not hold up."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from ase import Atoms, units
+from ase.md.langevin import Langevin
+
+from torchdpp.numerics.seeds import Generator
+from torchdpp.structures.neighbours import closest_approach
+from torchdpp.structures.pool import Pool
+
+FRICTION = 0.02  # per fs
+CLOSEST = 0.55  # of the sum of covalent radii
+HOTTEST = 5.0  # times the thermostat's temperature
+
+
+@dataclass
+class Trajectory:
+    """Unlabelled frames, each with its extrapolation grade in ``info``.
+
+    If the run blew up, ``failure`` says how, and the last frame is the last sound step.
+    """
+
+    frames: list[Atoms]
+    steps: int
+    failure: str | None
+
+
+def run_dynamics(
+    start: Atoms,
+    calculator: Any,
+    temperature: float,
+    timestep: float,
+    steps: int,
+    sample_every: int,
+    rng: Generator,
+) -> Trajectory:
+    """``temperature`` is in K and ``timestep`` in fs."""
+    atoms = start.copy()
+    atoms.set_momenta(
+        rng.normal(size=(len(atoms), 3))
+        * np.sqrt(atoms.get_masses() * units.kB * temperature)[:, None]
+    )
+    atoms.calc = calculator
+    closest = min(CLOSEST, 0.8 * float(closest_approach(Pool([start]), 1.0)[0]))
+    # A few atoms' kinetic energy swings widely even in a sound run.
+    hottest = HOTTEST * max(temperature, 100) * (1 + 4 / len(atoms))
+    dynamics = Langevin(
+        atoms,
+        timestep * units.fs,
+        temperature_K=temperature,
+        friction=FRICTION / units.fs,
+        fixcm=False,
+        rng=rng,
+    )
+    forces, frames = atoms.get_forces(), []
+    sound = _frame(atoms)
+    for step in range(steps):
+        try:
+            forces = dynamics.step(forces)
+            failure = _failure(atoms, forces, hottest, closest)
+        except ValueError as error:  # the structure has become one that cannot be described
+            failure = str(error)
+        if failure is not None:
+            recorded = step and step % sample_every == 0
+            return Trajectory(frames if recorded else [*frames, sound], step, failure)
+        sound = _frame(atoms)
+        if (step + 1) % sample_every == 0:
+            frames.append(sound)
+    return Trajectory(frames, steps, None)
+
+
+def _failure(atoms: Atoms, forces: np.ndarray, hottest: float, closest: float) -> str | None:
+    if not np.isfinite(forces).all():
+        return "the forces are not finite"
+    if atoms.get_temperature() > hottest:
+        return f"the temperature reached {atoms.get_temperature():.0f} K"
+    return "two atoms collapsed" if closest_approach(Pool([atoms]), closest)[0] < closest else None
+
+
+def _frame(atoms: Atoms) -> Atoms:
+    frame = atoms.copy()
+    del frame.arrays["momenta"]
+    frame.info["extrapolation_grade"] = atoms.calc.results.get("extrapolation_grade", 0.0)
+    return frame

@@ -1,0 +1,39 @@
+"""A trainer for the many small fits of a comparison or of active learning."""
+
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from lightning import Trainer
+
+# Advice about loaders and logging that does not apply to a small subset held in memory.
+IRRELEVANT = (
+    "(?s).*(does not have many workers|smaller than the logging interval|LeafSpec|is not empty"
+    "|tensorboardX|max_epochs` was not set|args parameter is intended|have no logger configured"
+    "|length of `list` across ranks is zero)"
+)
+DEFAULT_STEPS = 1000
+
+
+@contextmanager
+def quiet_trainer(options: dict[str, Any]) -> Iterator[Trainer]:
+    """One device, no logs and no files, for 1,000 steps unless ``options`` say how long."""
+    switches = ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary")
+    defaults = dict.fromkeys(switches, False) | {"devices": 1, "accelerator": "cpu"}
+    length = {} if {"max_steps", "max_epochs"} & set(options) else {"max_steps": DEFAULT_STEPS}
+    logs = {log: log.level for log in map(logging.getLogger, ("lightning.pytorch", "torchdpp"))}
+    for log in logs:
+        log.setLevel(logging.WARNING)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", IRRELEVANT)
+            try:
+                trainer = Trainer(**defaults | length | options)
+            except TypeError as error:
+                raise ValueError(f"trainer: {error}.") from error
+            yield trainer
+    finally:
+        for log, level in logs.items():
+            log.setLevel(level)
