@@ -2,9 +2,10 @@
 model:
   class_path: torchdpp_models.LinearACE
   init_args:
-    body_order: 4
+    body_order: 5
     basis_size: 1200  # the elements, cutoff and degree follow from the data
-    energy_weight: 100
+    cutoff_scale: 1.15
+    energy_weight: 200
     forces_weight: 1
     stress_weight: 0
 data:

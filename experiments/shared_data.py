@@ -1,12 +1,21 @@
 """Where the experiments find their data, and how they leave their tables."""
 
+import json
 import os
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import torch
 
 import torchdpp
+from torchdpp.numerics.rows import Rows
+from torchdpp.structures.atomic import write_text
+from torchdpp.structures.splitting import split_by_group
+from torchdpp.study.fitting import LinearFit, labels_of
 from torchdpp.study.page import csv_text
+from torchdpp.study.statistics import errors
 
 REFERENCE = Path(
     os.environ.get("TORCHDPP_DATA", Path(__file__).resolve().parents[2] / "shared/data")
@@ -25,3 +34,39 @@ def write_table(path: Path, headings: tuple[str, ...], rows: list) -> None:
     rounded = [[float(f"{v:.4g}") if isinstance(v, float) else v for v in row] for row in rows]
     path.write_text(text := csv_text(headings, rounded))
     print(text)
+
+
+def remembered(folder: Path, name: str, compute: Callable[[], Any]) -> Any:
+    """A result that is kept under ``work/``, so that a stopped experiment goes on where it was."""
+    path = folder / "work" / f"{name}.json"
+    if not path.exists():
+        path.parent.mkdir(exist_ok=True)
+        write_text(path, json.dumps(compute()))
+    return json.loads(path.read_text())
+
+
+def split(pool: torchdpp.Pool) -> tuple[torchdpp.Pool, torchdpp.Pool]:
+    """Candidates and test frames, as ``torchdpp compare`` splits them. No setting saw the latter."""
+    candidates, test = split_by_group(pool.groups, [0.33], 0)
+    return pool[candidates], pool[test]
+
+
+def thinned(pool: torchdpp.Pool, most: int) -> torchdpp.Pool:
+    return pool[np.sort(np.random.default_rng(0).permutation(len(pool))[:most])]
+
+
+def linear_judge(
+    basis: torchdpp.ACE, candidates: torchdpp.Pool, test: torchdpp.Pool, forces: bool = False
+) -> tuple[torch.Tensor, Callable[[Any], dict[str, float]]]:
+    """The candidates' descriptors, and a function from a subset to its fit's test errors."""
+    parts = [candidates, test]
+    features = [torchdpp.featurize(part, basis) for part in parts]
+    labels = [labels_of(part) for part in parts]
+    progress = (lambda frames: None) if forces else None
+    fit = LinearFit(basis, parts, list(map(Rows.of, features)), labels[0], [None], progress)
+    return features[0], lambda chosen: errors(fit(np.asarray(chosen), 0)[0][0], labels[1])
+
+
+def medians(runs: list[dict[str, float]], *keys: str) -> list[float]:
+    """In meV."""
+    return [1e3 * float(np.median([run[key] for run in runs])) for key in keys]

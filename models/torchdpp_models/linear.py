@@ -17,6 +17,7 @@ class LinearACE(Potential):
     Args:
         elements: Chemical symbols. By default they come from a ``CurationDataModule``.
         cutoff: In Å, from the data likewise.
+        cutoff_scale: Multiplies a cutoff that comes from the data.
         body_order: The central atom included.
         degree: Of the basis. The default is the highest with at most ``basis_size`` functions.
         basis_size: See ``degree``.
@@ -30,6 +31,8 @@ class LinearACE(Potential):
         self,
         elements: Sequence[str] | None = None,
         cutoff: float | None = None,
+        *,
+        cutoff_scale: float = 1.0,
         body_order: int = 4,
         degree: int | None = None,
         basis_size: int = 1200,
@@ -42,6 +45,7 @@ class LinearACE(Potential):
         if ridge is not None and not ridge >= 0:
             raise ValueError(f"ridge must be zero or more, not {ridge}.")
         self.body_order, self.degree, self.basis_size = body_order, degree, basis_size
+        self.cutoff_scale = cutoff_scale
         self.ridge, self.automatic_optimization = ridge, False
         self._problem: LeastSquares | None = None
         self._unfinished: list[tuple[Tensor, int]] = []

@@ -35,6 +35,7 @@ class MessagePassingPotential(Potential):
         self,
         elements: Sequence[str] | None = None,
         cutoff: float | None = None,
+        *,
         channels: int = 16,
         layers: int = 2,
         learning_rate: float = 0.01,

@@ -29,6 +29,7 @@ class Potential(LightningModule):
         stress_weight: Of the mean squared error of stress components, in eV/Å^3.
     """
 
+    cutoff_scale = 1.0
     reference_energies: Tensor
     energy_scale: Tensor
     calibrated: Tensor
@@ -95,7 +96,9 @@ class Potential(LightningModule):
         """Take what was left open from unlabelled structures, and build."""
         if not self._built:
             self.elements = self.elements or pool.elements
-            self.cutoff = self.cutoff or ACE.from_pool(pool, body_order=2).cutoff
+            self.cutoff = self.cutoff or round(
+                self.cutoff_scale * ACE.from_pool(pool, body_order=2).cutoff, 2
+            )
             self.build_if_ready()
 
     def species(self, batch: Any) -> Tensor:

@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 from lightning import LightningModule
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.utilities.model_helpers import is_overridden
 
 from torchdpp.cli.options import find_config
 from torchdpp.cli.printing import say, table
@@ -80,7 +81,11 @@ class Commands(LightningCLI):
 
     def after_fit(self) -> None:
         trainer = self.trainer
-        if len(self.datamodule.frames("val")) and self._validation.step != trainer.global_step:
+        if (
+            is_overridden("validation_step", self.model)
+            and len(self.datamodule.frames("val"))
+            and self._validation.step != trainer.global_step
+        ):
             trainer.validate(self.model, datamodule=self.datamodule, verbose=False)
         if trainer.is_global_zero:
             errors = {k: v for k, v in trainer.callback_metrics.items() if k.startswith("val/")}

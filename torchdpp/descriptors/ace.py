@@ -151,18 +151,9 @@ class ACE(nn.Module):
         Returns:
             ``[atoms, 3, size]`` by the positions, and ``[frames, 3, 3, size]`` by the strain.
         """
-        with torch.no_grad():
-            (neighbours, centres), vectors = edge_vectors(batch, self.cutoff)
-            by_position = vectors.new_zeros(len(batch.z), 3, self.size)
-            by_strain = vectors.new_zeros(len(batch.cell), 3, 3, self.size)
-            for sites in self._sites(batch.z, centres, neighbours, vectors, shrink=16):
-                for columns, rows, slopes in self._edge_slopes(sites):
-                    into, bonds = by_position[..., columns], sites.vectors[:, rows].transpose(0, 1)
-                    into.index_add_(0, sites.neighbours[rows].flatten(), slopes.flatten(0, 1))
-                    into.index_add_(0, rows + sites.span.start, slopes.sum(dim=1), alpha=-1)
-                    virials = (bonds @ slopes.flatten(2)).unflatten(2, (3, -1))
-                    by_strain[..., columns].index_add_(0, batch.batch[sites.span][rows], virials)
-        return by_position, by_strain
+        from torchdpp.descriptors.ace_gradients import ace_gradients
+
+        return ace_gradients(self, batch)
 
     def _sites(
         self, numbers: Tensor, centres: Tensor, neighbours: Tensor, vectors: Tensor, shrink: int = 1
@@ -237,42 +228,6 @@ class ACE(nn.Module):
         if pooling is None:
             return torch.cat([low, (centres[:, :, None] * products[:, None]).flatten(1)], dim=1)
         return torch.cat([pooling @ low, *((pooling * c) @ products for c in centres.T)], dim=1)
-
-    def _edge_slopes(self, sites: Sites) -> Iterator[tuple[slice, Tensor, Tensor]]:
-        """Columns, sites, and those columns' derivatives by each bond: ``[sites, slots, 3, n]``."""
-        radial, angular = self._edge_functions(sites.vectors)
-        axes = torch.eye(3, dtype=radial.dtype, device=radial.device)[:, :, None, None]
-        points = sites.vectors[:, None].repeat(1, 3, 1, 1)
-        _, slopes = torch.func.jvp(self._edge_functions, (points,), (axes.expand_as(points),))[:2]
-        d_radial, d_angular = (slope.permute(2, 3, 1, 0) for slope in slopes)
-        every = torch.arange(len(sites.species), device=radial.device)
-        pairs = (self._pair_weights(sites)[:, :, None, :, None] * d_radial[..., None, :]).flatten(3)
-        start = len(self.elements) + pairs.shape[3]
-        yield slice(len(self.elements), start), every, pairs
-        if not self._invariants:
-            return
-        jacobian = self._products.jacobian(self._density(sites, radial, angular))
-        embedding = radial.new_tensor(self._embedding)
-        weights = embedding[sites.neighbour_species][:, :, None, :, None]
-        radial, angular = (part.permute(1, 2, 0)[:, :, None] for part in (radial, angular))
-        parts = []
-        for ell, count in enumerate(self._radials):
-            m = slice(ell**2, (ell + 1) ** 2)
-            slope = d_radial[..., :count, None] * angular[..., None, m]
-            slope += radial[..., :count, None] * d_angular[..., None, m]
-            parts.append((weights * slope.flatten(3)[..., None, :]).flatten(3))
-        products = (torch.cat(parts, dim=3).flatten(1, 2) @ jacobian).unflatten(1, (-1, 3))
-        for channel, centres in enumerate(embedding[sites.species].T):
-            rows = centres.nonzero()[:, 0]
-            columns = slice(
-                start + channel * jacobian.shape[2], start + (channel + 1) * jacobian.shape[2]
-            )
-            if len(rows):
-                yield (
-                    columns,
-                    rows,
-                    products.index_select(0, rows).mul_(centres[rows, None, None, None]),
-                )
 
 
 def _atomic_numbers(elements: Sequence[str]) -> list[int]:

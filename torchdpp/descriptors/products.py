@@ -56,22 +56,32 @@ class Products:
             finished.append(values[: step.finished])
         return finished
 
-    def jacobian(self, density: Tensor) -> Tensor:
-        """``[sites, coefficients, invariants]``: the derivatives by the density coefficients."""
+    def slopes(self, density: Tensor, changes: Tensor) -> Tensor:
+        """``[sites, invariants, n]`` from ``[sites, coefficients, n]`` derivatives of the density."""
         width, sites = density.shape
         self._derivatives = self._derivatives or self._differentiate(width)
-        count = sum(step.finished for step in self.steps)
-        jacobian = density.new_zeros(sites, width * count)
         padded = torch.cat([density, density.new_ones(1, sites)])
-        values, slopes, done = density, torch.ones_like(density), 0
+        values, slopes, entries, places, done = density, torch.ones_like(density), [], [], 0
         for step, (derivative, keys) in zip(self.steps, self._derivatives, strict=True):
             slopes = _apply(derivative, torch.cat([slopes, values]), padded)
             values = _apply(step, values, density)
-            rows, by = np.divmod(keys[: derivative.finished], width)
-            places = torch.from_numpy(by * count + done + rows).to(density.device)
-            jacobian[:, places] = slopes[: derivative.finished].T
+            entries.append(slopes[: derivative.finished])
+            places.append(keys[: derivative.finished] + done * width)
             done += step.finished
-        return jacobian.view(sites, width, count)
+        # An invariant depends on a dozen coefficients, so each site's Jacobian is a sparse matrix.
+        rows, columns = np.divmod(np.concatenate(places), width)
+        firsts, columns = (
+            torch.from_numpy(a).to(density.device)
+            for a in (rows.searchsorted(range(done)), columns)
+        )
+        site = torch.arange(sites, device=density.device)[:, None]
+        return torch.nn.functional.embedding_bag(
+            (site * width + columns).flatten(),
+            changes.flatten(0, 1),
+            (site * len(rows) + firsts).flatten(),
+            mode="sum",
+            per_sample_weights=torch.cat(entries).T.flatten(),
+        ).view(sites, done, -1)
 
     def _differentiate(self, width: int) -> list[tuple[Step, np.ndarray]]:
         """The product rule on each step. A slope's key is its row times ``width`` plus its variable."""

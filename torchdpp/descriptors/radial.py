@@ -15,7 +15,7 @@ def radial_basis(scaled: Tensor, count: int) -> Tensor:
     where bonds are.
     """
     end = 1 / (1 + KNEE**-4)
-    t = ((1 / (1 + (scaled / KNEE).square().square()) - end) / (1 - end)).clamp(min=0)
+    t = (1 / (1 + (scaled / KNEE).square().square()) - end) / (1 - end) * (scaled.real < 1)
     rows = [math.sqrt(3) * t * t]
     x, before = 2 * t - 1, 0.0
     for n in range(count - 1):

@@ -43,10 +43,8 @@ class Labels(SinglePointCalculator):
 def snapshot(atoms: Atoms) -> Atoms:
     """A copy that keeps the results of the calculator, if they belong to this geometry."""
     duplicate = atoms.copy()
-    calc = atoms.calc
-    results = getattr(calc, "results", None)
-    changes = calc.check_state(atoms) if results and hasattr(calc, "check_state") else ()
-    if results and not {"positions", "numbers", "cell"} & set(changes):
+    results, source = getattr(atoms.calc, "results", None), getattr(atoms.calc, "atoms", None)
+    if results and (source is None or source == atoms):
         duplicate.calc = Labels(duplicate, copy.deepcopy(dict(results)))
     return duplicate
 

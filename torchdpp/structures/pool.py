@@ -3,7 +3,7 @@
 import hashlib
 import operator
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, overload
 
@@ -27,18 +27,8 @@ class Pool(Sequence[Atoms]):
     """
 
     def __init__(self, frames: Iterable[Atoms]) -> None:
-        frames = [frames] if isinstance(frames, Atoms) else list(frames)
-        for number, atoms in enumerate(frames):
-            if not isinstance(atoms, Atoms):
-                raise ValueError(f"Frame {number} is a {type(atoms).__name__}, not an ase.Atoms.")
-        part = Part.of([snapshot(atoms) for atoms in frames])
-        if problems := part.geometry.problems():
-            raise ValueError(f"frame {min(problems)}: {problems[min(problems)][1]}.")
-        self._store = Store()
-        self._store.paths.append(None)
-        self._store.add(part, 0)
-        self._store.close()
-        self._rows = np.arange(len(frames))
+        self._store = _store_of(frames, snapshot)
+        self._rows = np.arange(len(self._store.geometry))
         self._keys: Mapping[str, str] = {}
 
     def __len__(self) -> int:
@@ -118,7 +108,26 @@ def view(store: Store, rows: np.ndarray, keys: Mapping[str, str]) -> Pool:
 
 
 def as_pool(frames: Any) -> Pool:
-    return frames if isinstance(frames, Pool) else Pool(frames)
+    """A pool for the length of one call: it borrows the ``Atoms``, where ``Pool`` copies them."""
+    if isinstance(frames, Pool):
+        return frames
+    store = _store_of(frames, lambda atoms: atoms)
+    return view(store, np.arange(len(store.geometry)), {})
+
+
+def _store_of(frames: Iterable[Atoms], keep: Callable[[Atoms], Atoms]) -> Store:
+    frames = [frames] if isinstance(frames, Atoms) else list(frames)
+    for number, atoms in enumerate(frames):
+        if not isinstance(atoms, Atoms):
+            raise ValueError(f"Frame {number} is a {type(atoms).__name__}, not an ase.Atoms.")
+    part = Part.of(list(map(keep, frames)))
+    if problems := part.geometry.problems():
+        raise ValueError(f"frame {min(problems)}: {problems[min(problems)][1]}.")
+    store = Store()
+    store.paths.append(None)
+    store.add(part, 0)
+    store.close()
+    return store
 
 
 def geometry_of(pool: Pool) -> Geometry:
