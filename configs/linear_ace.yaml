@@ -13,6 +13,5 @@ data:
   test_fraction: 0.1
   batch_size: 32
 trainer:
-  accelerator: cpu    # or cuda; the solution needs float64
   max_epochs: 1
   default_root_dir: run

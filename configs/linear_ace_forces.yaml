@@ -10,9 +10,9 @@ model:
     stress_weight: 0
 data:
   size: null          # every frame that the split leaves
+  train_on: forces    # guides the selection if there is a size
   val_fraction: 0.05
   batch_size: 8
 trainer:
-  accelerator: cpu    # or cuda; the solution needs float64
   max_epochs: 1
   default_root_dir: run

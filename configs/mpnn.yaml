@@ -10,6 +10,7 @@ model:
     forces_weight: 1
 data:
   size: null           # every frame that the split leaves
+  train_on: forces     # guides the selection if there is a size
   val_fraction: 0.05
   batch_size: 2
 trainer:

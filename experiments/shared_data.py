@@ -46,7 +46,7 @@ def remembered(folder: Path, name: str, compute: Callable[[], Any]) -> Any:
 
 
 def split(pool: torchdpp.Pool) -> tuple[torchdpp.Pool, torchdpp.Pool]:
-    """Candidates and test frames, as ``torchdpp compare`` splits them. No setting saw the latter."""
+    """Candidates and test frames, as ``torchdpp compare`` splits them. Tuning used the former."""
     candidates, test = split_by_group(pool.groups, [0.33], 0)
     return pool[candidates], pool[test]
 

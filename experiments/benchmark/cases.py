@@ -1,4 +1,4 @@
-"""The work that is timed. A side sets up, and returns the call to time and a measure of its answer."""
+"""The work that is timed. A side sets up, and gives the call and a measure of its answer."""
 
 import gzip
 import tempfile
@@ -131,7 +131,7 @@ def fps(ours: bool, device: str):
 
 
 def describe(side: str, device: str):
-    """Every tenth frame of W-Be, with a 5.5 Å cutoff. The measure is the descriptor's length, negated."""
+    """Every tenth frame of W-Be, at 5.5 Å. The measure is the descriptor's length, negated."""
     frames = list(torchdpp.read(WBE)[::10])
     if side == "ours":
         ace = torchdpp.ACE(["Be", "W"], 5.5, 4, 9)

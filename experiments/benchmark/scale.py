@@ -13,14 +13,20 @@ from experiments.shared_data import REFERENCE, remembered, write_table
 
 HERE = Path(__file__).resolve().parent
 WORK = HERE / "work"
-TIMED = "import time, numpy, torch, torchdpp, ase.build; {}; t = time.time(); {}; print(time.time() - t)"
+TIMED = (
+    "import time, numpy, torch, torchdpp, ase.build; {}; "
+    "t = time.time(); {}; print(time.time() - t)"
+)
 
 
 def run(*arguments: str) -> list[float]:
     """Seconds (the job's own figure, if it prints one) and its peak resident megabytes."""
     start, environment = time.perf_counter(), os.environ | {"TORCHDPP_CACHE": "off"}
     # The kernel carries a parent's peak over into its child's, so a small process stands between.
-    report = "import resource as r, subprocess as s, sys; s.check_call(sys.argv[1:]); print(r.getrusage(r.RUSAGE_CHILDREN).ru_maxrss)"
+    report = (
+        "import resource as r, subprocess as s, sys; s.check_call(sys.argv[1:]); "
+        "print(r.getrusage(r.RUSAGE_CHILDREN).ru_maxrss)"
+    )
     *_, last, peak = subprocess.check_output(
         [sys.executable, "-c", report, sys.executable, *arguments], env=environment, text=True
     ).splitlines()
@@ -62,7 +68,8 @@ def command(path: Path, *options: str) -> list[float]:
 
 
 def large_cell(repeat: tuple[int, int, int]) -> list[float]:
-    setup = f"a = ase.build.bulk('W', cubic=True).repeat({repeat}); ace = torchdpp.ACE(['W', 'Be'], 5.5, 4, 9)"
+    setup = f"a = ase.build.bulk('W', cubic=True).repeat({repeat}); "
+    setup += "ace = torchdpp.ACE(['W', 'Be'], 5.5, 4, 9)"
     return run("-c", TIMED.format(setup, "torchdpp.featurize([a], ace)"))
 
 

@@ -46,6 +46,10 @@ class Calculator(ase_calculator.Calculator):
         system_changes: Any = ase_calculator.all_changes,
     ) -> None:
         super().calculate(atoms, properties, system_changes)
+        if unseen := sorted(set(self.atoms.symbols) - self.model.trained_elements):
+            known = ", ".join(sorted(self.model.trained_elements))
+            raise ValueError(f"The model never saw {', '.join(unseen)}: it was trained on {known}.")
+        assert self.model.cutoff is not None
         batch = to_batch(self.atoms, self.model.cutoff, labels=False).to(self.model.device)
         stress = self.atoms.cell.rank == 3
         with torch.no_grad():

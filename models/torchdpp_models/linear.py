@@ -139,7 +139,4 @@ class LinearACE(Potential):
         self._problem, self._unfinished = None, checkpoint["torchdpp"]["unfinished"]
 
     def _gathered(self, problem: LeastSquares) -> list[tuple[Tensor, int]]:
-        parts = [(problem.factor().cpu(), problem.rows)] * self.trainer.world_size
-        if len(parts) > 1:
-            torch.distributed.all_gather_object(parts, parts[0])
-        return parts
+        return self._from_all_ranks((problem.factor().cpu(), problem.rows))

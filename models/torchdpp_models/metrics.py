@@ -38,7 +38,7 @@ class ErrorSums:
 
     def metrics(self) -> dict[str, float]:
         """RMSE and MAE in eV/atom, eV/Å and eV/Å^3, and R² of the energy per atom."""
-        found = {}
+        found: dict[str, float] = {}
         names = ("energy", "force", "stress")
         for name, (count, squares, sizes, total, spread) in zip(
             names, self.sums.tolist(), strict=True

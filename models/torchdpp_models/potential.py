@@ -1,6 +1,7 @@
 """What every potential shares: totals, derivatives, reference energies, the loss and metrics."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -54,6 +55,7 @@ class Potential(LightningModule):
         self.elements: list[str] = [] if elements is None else [str(e) for e in elements]
         self.cutoff = None if cutoff is None else float(cutoff)
         self.active_set: Tensor | None = None
+        self.trained_elements: set[str] = set()
         self._built = False
         self._errors = ErrorSums()
 
@@ -114,9 +116,11 @@ class Potential(LightningModule):
         return species
 
     def forward(self, batch: Any, forces: bool = True, stress: bool = False) -> dict[str, Tensor]:
-        """``energy`` [frames], ``energies`` [atoms], ``forces`` [atoms, 3], ``stress`` [frames, 3, 3].
+        """Predict a batch. A frame without a full cell has a stress of zero.
 
-        A frame without a full cell has a stress of zero.
+        Returns:
+            ``energy`` [frames] and ``energies`` [atoms]; if they are asked for, ``forces``
+            [atoms, 3] and ``stress`` [frames, 3, 3].
         """
         derive = forces or stress
         keep_graph = torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
@@ -205,8 +209,16 @@ class Potential(LightningModule):
         self.log("train/loss", loss, batch_size=len(batch.atoms), prog_bar=True)
         return loss
 
+    def on_train_batch_end(self, outputs: Any, batch: Any, index: int) -> None:
+        self.trained_elements |= {chemical_symbols[z] for z in batch.z.unique().tolist()}
+
+    def on_train_end(self) -> None:
+        if unseen := [e for e in self.elements if e not in self.trained_elements]:
+            warnings.warn(f"No training frame holds {', '.join(unseen)}.", stacklevel=2)
+
     def on_train_epoch_end(self) -> None:
         trainer = self.trainer
+        self.trained_elements = set().union(*self._from_all_ranks(self.trained_elements))
         ends = (self.current_epoch + 1 == trainer.max_epochs, self.global_step == trainer.max_steps)
         if (trainer.should_stop or any(ends)) and type(
             self
@@ -217,9 +229,7 @@ class Potential(LightningModule):
     def find_active_set(self, batches: Any) -> None:
         """Keep the training sites of largest volume, against which extrapolation is graded."""
         found = active_set(self.site_features(batch.to(self.device)) for batch in batches)
-        parts = [found] * (1 if self._trainer is None else self.trainer.world_size)
-        if len(parts) > 1:
-            torch.distributed.all_gather_object(parts, found)
+        parts = self._from_all_ranks(found)
         self.active_set = active_set(parts) if len(parts) > 1 else found
 
     def validation_step(self, batch: Any, index: int) -> None:
@@ -254,6 +264,7 @@ class Potential(LightningModule):
         settings = {key: value for key, value in self.hparams.items() if not key.startswith("_")}
         checkpoint["torchdpp"] = {"version": FORMAT_VERSION, "class": path, "settings": settings}
         checkpoint["torchdpp"]["active_set"] = self.active_set
+        checkpoint["torchdpp"]["trained_elements"] = sorted(self.trained_elements)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         saved = checkpoint["torchdpp"]
@@ -261,6 +272,7 @@ class Potential(LightningModule):
             raise ValueError(f"The checkpoint has format {saved['version']}: upgrade torchdpp.")
         # The weights only mean something with the elements and basis that they were fitted on.
         self._built, self.active_set = False, saved["active_set"]
+        self.trained_elements = set(saved["trained_elements"])
         self.restore(saved["settings"])
         self.build_if_ready()
 
@@ -271,6 +283,12 @@ class Potential(LightningModule):
     def require_training(self) -> None:
         if not (self._built and self.calibrated):
             raise ValueError("The model is not trained. Fit it first, or give --ckpt_path.")
+
+    def _from_all_ranks(self, value: Any) -> list[Any]:
+        parts = [value] * (1 if self._trainer is None else self.trainer.world_size)
+        if len(parts) > 1:
+            torch.distributed.all_gather_object(parts, value)
+        return parts
 
     def _summed(self, values: Tensor) -> Tensor:
         if self._trainer is None:

@@ -72,9 +72,7 @@ def test_outside_features(cli):
         assert indices() == select(means, 5, "fps").tolist()
     cli(f"{SELECT} -k 5 --method entropy --features sites.npy")
     assert indices() == select(sites, 5, "entropy", sites=Pool(frames).atom_counts).tolist()
-    cli(
-        f"{SELECT} -k 9 --method dpp --weights score --features-key mean --descriptor ace --degree 3"
-    )
+    cli(f"{SELECT} -k 9 --method dpp --weights score --features-key mean --descriptor ace")
     assert set(read("out.xyz").atom_counts) == {4}
 
 

@@ -14,7 +14,8 @@ SMALL = {
     "linear_ace": "--data.size 30 --model.basis_size 60 --data.selector dpp",
     "linear_ace_forces": "--model.basis_size 60",
     "mpnn": "--trainer.max_steps 4 --model.channels 4",
-    "mpnn_reselect": "--trainer.max_steps 6 --model.channels 4 --data.size 4 --data.reselect_every 1 --data.grow_by 2",
+    "mpnn_reselect": "--trainer.max_steps 6 --model.channels 4 --data.size 4 "
+    "--data.reselect_every 1 --data.grow_by 2",
 }
 
 

@@ -13,7 +13,8 @@ def torchrun(*arguments):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    launch = f"-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port} -m"
+    launch = "-m torch.distributed.run --nproc-per-node 2 "
+    launch += f"--master-addr 127.0.0.1 --master-port {port} -m"
     command = [sys.executable, *launch.split(), *map(str, arguments)]
     return subprocess.run(
         command, cwd=Path(__file__).parents[2], capture_output=True, text=True, timeout=300

@@ -122,6 +122,14 @@ def test_unknown_element(checkpoint):
         Calculator(checkpoint[0]).get_potential_energy(Atoms("Fe"))
 
 
+def test_an_element_that_was_declared_but_never_trained_on():
+    model = LinearACE(["Cu", "Au", "Ag"], 4.0, degree=3)
+    with pytest.warns(UserWarning, match="No training frame holds Ag"):
+        trainer().fit(model, datamodule=CurationDataModule(alloys(9)))
+    with pytest.raises(ValueError, match="never saw Ag"):
+        Calculator(model).get_potential_energy(Atoms("Ag"))
+
+
 def test_extrapolation_grade(checkpoint, model):
     calculator, seen = Calculator(checkpoint[0]), alloys(40)[7]
     squeezed = seen.copy()

@@ -134,6 +134,14 @@ def test_skip_invalid_keeps_the_frame_numbers(case, tmp_path):
     assert ["frame 0" in problem for problem in pool.skipped] == [True, True]
 
 
+def test_frames_before_the_cut_in_a_compressed_file_are_kept(tmp_path):
+    text = "".join(CLEAN.replace("1.25", str(number)) for number in range(2000))
+    (tmp_path / "cut.xyz.gz").write_bytes(gzip.compress(text.encode())[:-400])
+    pool = read(tmp_path / "cut.xyz.gz", skip_invalid=True)
+    assert len(pool) > 3500
+    assert f"frame {len(pool)} " in pool.skipped[0]
+
+
 def test_keys_that_disagree_matter_only_when_needed(tmp_path):
     (tmp_path / "two.xyz").write_bytes(swap("energy=-0.5", "energy=-0.5 REF_energy=-7"))
     with pytest.raises(ValueError, match=r"energy and REF_energy disagree.*--energy-key"):

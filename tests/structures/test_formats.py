@@ -1,5 +1,6 @@
 import json
 from collections import Counter
+from pathlib import Path
 
 import ase.io
 import numpy as np
@@ -115,6 +116,23 @@ def test_lammps_types_are_never_hydrogen_and_helium(tmp_path):
 def test_espresso_output(tmp_path):
     (tmp_path / "scf.out").write_text(ESPRESSO)
     assert read(tmp_path / "scf.out")[0].get_potential_energy() == pytest.approx(-10 * units.Ry)
+
+
+@pytest.mark.parametrize("name", ["OUTCAR_example_1", "vasprun_pstress.xml"])
+def test_vasp_output(name, tmp_path):
+    sample = Path(ase.__file__).parent / "test/testdata/vasp" / name
+    if not sample.exists():
+        pytest.skip("this ASE ships no samples")
+    expected = ase.io.read(sample, ":")
+    assert [a.get_potential_energy() for a in read(sample)] == [
+        a.get_potential_energy() for a in expected
+    ]
+    text = sample.read_text()
+    (tmp_path / name).write_text(
+        text[: text.rindex("TOTAL-FORCE" if "OUT" in name else "forces") + 99]
+    )
+    with pytest.raises(ValueError, match=name):
+        read(tmp_path / name)
 
 
 def test_fitsnap_json(tmp_path):

@@ -107,7 +107,7 @@ def test_fit_to_forces_equals_linear_aces(alloy_file, tmp_path, tables_only):
             [9],
             1,
             descriptor=BASIS,
-            forces=True,
+            train_on="forces",
             model=own,
         )
     cached, lightning = (table(tmp_path / name / "results.csv")[0] for name in ("cached", "model"))

@@ -82,7 +82,7 @@ def run(command: str, arguments: list[str]) -> None:
         )
     from torchdpp import compare, read
     from torchdpp.cli.printing import progress, say, table
-    from torchdpp.numerics.checks import one_of, real_number
+    from torchdpp.numerics.checks import real_number
     from torchdpp.selectors.dispatch import as_selector
     from torchdpp.study.comparison import default_basis
     from torchdpp.training.checkpoints import instantiate
@@ -96,7 +96,6 @@ def run(command: str, arguments: list[str]) -> None:
         methods = [as_selector(instantiate(m) if "." in str(m) else m) for m in _listed(methods)]
     if not isinstance(options.trainer or {}, dict):
         raise ValueError("--trainer takes keys and values, like '{max_steps: 2000}'.")
-    forces = one_of("train_on", options.train_on, ("energies", "forces")) == "forces"
     pool = read(options.pool, **reading(options))
     test = None if options.test is None else read(options.test, **reading(options))
     for problem in pool.skipped + ([] if test is None else test.skipped):
@@ -111,12 +110,12 @@ def run(command: str, arguments: list[str]) -> None:
         cost=options.cost,
         val_fraction=options.val_fraction,
         seed=options.seed,
-        descriptor=ace_from(options, default_basis(pool, forces)),
+        descriptor=ace_from(options, default_basis(pool, options.train_on == "forces")),
         ridges=[
             None if r in ("auto", None) else real_number("ridge", r, zero=True)
             for r in _listed(options.ridge)
         ],
-        forces=forces,
+        train_on=options.train_on,
         model=options.model,
         trainer=options.trainer,
         batch_size=options.batch_size,
@@ -133,7 +132,8 @@ def run(command: str, arguments: list[str]) -> None:
             f"{1e3 * float(row['energy_rmse']):,.1f}"
         )
     say(
-        f"Median validation RMSE in meV/atom, by size. The whole pool gives {1e3 * float(whole['energy_rmse']):.1f}."
+        f"Median validation RMSE in meV/atom, by size. "
+        f"The whole pool gives {1e3 * float(whole['energy_rmse']):.1f}."
     )
     table(
         ("method", *next(iter(errors.values()))),

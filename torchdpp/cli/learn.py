@@ -30,13 +30,11 @@ def run(command: str, arguments: list[str]) -> None:
         raise ValueError(f"{config}: {error}.") from error
     settings["structures"] = _structures(settings["structures"])
     learn(**settings)
-    print(
-        f"The potential is {settings['output']}/last.ckpt, and its labels are in labelled.extxyz beside it."
-    )
+    print(f"The potential is {settings['output']}/last.ckpt, with labelled.extxyz beside it.")
 
 
 def _structures(entry: Any) -> Any:
-    """Paths, or entries that call a builder such as ``ase.build.bulk`` and ``repeat`` its result."""
+    """Paths, or entries that call a builder like ``ase.build.bulk`` and ``repeat`` the cell."""
     from torchdpp.training.checkpoints import instantiate
 
     entries = entry if isinstance(entry, list) else [entry]

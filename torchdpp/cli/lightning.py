@@ -5,6 +5,7 @@ import warnings
 from pathlib import Path
 from typing import Any, NoReturn
 
+import torch
 from lightning import LightningModule
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
@@ -119,6 +120,8 @@ def run(command: str, arguments: list[str]) -> None:
         seed_everything_default=0,
         trainer_defaults={
             "default_root_dir": "run",
+            # Not "auto", which would take MPS, where there is no float64.
+            "accelerator": "cuda" if torch.cuda.is_available() else "cpu",
             "num_sanity_val_steps": 0,
             "enable_model_summary": False,
         },

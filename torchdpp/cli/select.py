@@ -32,7 +32,8 @@ def build_parser() -> Parser:
         "--min-distance",
         type=float,
         metavar="RATIO",
-        help="leave out frames with two atoms closer than this share of their covalent radii's sum, such as 0.6",
+        help="leave out frames with two atoms closer "
+        "than this share of their covalent radii's sum, such as 0.6",
     )
     add("--train-on", choices=("energies", "forces"), default="energies", help="sets --level")
     add("--level", choices=("frames", "sites", "forces"), help="what selection looks at")
@@ -76,7 +77,8 @@ def _summarise(options: argparse.Namespace, selection: "Selection") -> None:
     for problem in selection.left_out:
         say(f"Left out {problem}.")
     say(
-        f"Pool: {len(pool):,} frames and {pool.atom_counts.sum():,} atoms of {', '.join(pool.elements)}"
+        f"Pool: {len(pool):,} frames and "
+        f"{pool.atom_counts.sum():,} atoms of {', '.join(pool.elements)}"
     )
     say("Settings: " + ", ".join(f"{key}={value}" for key, value in selection.settings.items()))
     before, after = Counter(pool.groups), Counter(chosen.groups)

@@ -28,8 +28,8 @@ from torchdpp.structures.pool import Pool, place_of
 from torchdpp.structures.reading import read
 from torchdpp.training.checkpoints import import_class
 from torchdpp.training.curation import (
-    FORCES_LEVEL,
     checkpoint_descriptor,
+    default_level,
     resolve_descriptor,
     select_frames,
 )
@@ -78,7 +78,8 @@ def choose(options: argparse.Namespace, ranks: Ranks) -> Selection:
         ratios = closest_approach(pool, real_number("--min-distance", options.min_distance))
         usable = np.flatnonzero(ratios >= options.min_distance)
         left_out += [
-            f"{place_of(pool, int(at))}: two atoms are at {ratios[at]:.2f} of their covalent radii's sum"
+            f"{place_of(pool, int(at))}: "
+            f"two atoms are at {ratios[at]:.2f} of their covalent radii's sum"
             for at in np.flatnonzero(ratios < options.min_distance)
         ]
     if (1 if options.k is None else whole_number("-k", options.k, 1)) > len(usable):
@@ -86,14 +87,12 @@ def choose(options: argparse.Namespace, ranks: Ranks) -> Selection:
             f"-k is {options.k or 1}, but the pool has only {len(usable)} usable frames."
         )
 
-    ours = options.descriptor is None and options.features is None and options.features_key is None
-    for_forces = (
-        FORCES_LEVEL
-        if ours and options.method == "auto" and not options.min_per_group and ranks.count == 1
-        else "sites"
+    outside = options.features_key or (
+        None if options.descriptor == ["ace"] else options.descriptor
     )
-    level = options.level or (
-        "frames" if options.train_on == "energies" or options.features else for_forces
+    shared = options.min_per_group > 0 or ranks.count > 1
+    level = options.level or default_level(
+        options.train_on, selector, outside, options.features, shared
     )
     settings: dict[str, Any] = {"method": options.method, "seed": options.seed, "level": level}
     # Each rank takes a run of frames with about as many atoms as the others'.
@@ -141,10 +140,8 @@ def _extras(options: argparse.Namespace, frames: Pool, settings: dict[str, Any])
         settings |= {"budget": options.budget, "cost": options.cost or "atoms"}
         extras |= {"budget": options.budget, "cost": frame_costs(frames, settings["cost"])}
     if options.weights is not None:
-        settings["weights"], extras["weights"] = (
-            options.weights,
-            frame_values(frames, options.weights, zero=True),
-        )
+        settings["weights"] = options.weights
+        extras["weights"] = frame_values(frames, options.weights, zero=True)
     if options.min_per_group:
         settings["min_per_group"] = options.min_per_group
         extras |= {"groups": frames.groups, "min_per_group": options.min_per_group}
@@ -202,7 +199,8 @@ def _features(
         rows = rows.subset(torch.from_numpy(numbers))  # the file still has the skipped frames' rows
     if rows.size not in (len(pool), counts.sum()):
         raise ValueError(
-            f"{options.features} has {rows.size} rows, but the pool has {len(pool)} frames and {counts.sum()} atoms."
+            f"{options.features} has {rows.size} rows, "
+            f"but the pool has {len(pool)} frames and {counts.sum()} atoms."
         )
     mine = np.isin(np.arange(len(pool)), own)
     if rows.size != len(pool):

@@ -191,7 +191,7 @@ class ACE(nn.Module):
         x, y, z = vectors
         lengths = (x * x + y * y + z * z).sqrt()
         radial = radial_basis(lengths / self.cutoff, self.degree) * DENSITY_SCALE
-        return radial, spherical_harmonics(*(vectors / lengths), self._ell)
+        return radial, spherical_harmonics(x / lengths, y / lengths, z / lengths, self._ell)
 
     def _density(self, sites: Sites, radial: Tensor, angular: Tensor) -> Tensor:
         """``[coefficients, sites]``: the neighbour density on radial times angular functions."""
@@ -207,7 +207,7 @@ class ACE(nn.Module):
         )
 
     def _pair_weights(self, sites: Sites) -> Tensor:
-        """``[sites, slots, unordered pairs]``. Ordered pairs would be dependent in a frame's sum."""
+        """``[sites, slots, unordered pairs]``. Ordered ones are dependent in a frame's sum."""
         embedding = self._pair_embedding
         a, b = np.triu_indices(embedding.shape[1])
         table = embedding[:, None, a] * embedding[:, b] + embedding[:, None, b] * embedding[:, a]

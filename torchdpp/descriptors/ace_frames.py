@@ -14,7 +14,8 @@ def ace_rows(
 ) -> Tensor:
     """``[atoms, size]``, or their sums ``[frames, size]``."""
     numbers = torch.from_numpy(geometry.numbers).to(device).long()
-    blocks = ace._sites(numbers, *(torch.from_numpy(values).to(device) for values in edges))
+    centres, neighbours, vectors = (torch.from_numpy(values).to(device) for values in edges)
+    blocks = ace._sites(numbers, centres, neighbours, vectors)
     if not summed:
         return torch.cat([ace._describe(sites) for sites in blocks])
     owners = geometry.owners()

@@ -16,7 +16,7 @@ import numpy as np
 from torchdpp.descriptors.ace import ACE
 from torchdpp.descriptors.featurize import CHUNK_ATOMS, Progress, feature_blocks, row_count
 from torchdpp.numerics.checks import real_number
-from torchdpp.numerics.pooling import runs_of
+from torchdpp.numerics.runs import runs_of
 from torchdpp.structures.pool import Pool, first_read, geometry_digest
 
 VERSION = 1  # of the layout, and of ACE's definition
@@ -107,7 +107,7 @@ def fingerprint(descriptor: Any) -> Any:
 
 
 def _width(pool: Pool, descriptor: Any, reduce: str, device: Any) -> int:
-    # A rank with an empty shard still needs the width, so it looks at the first frame that was read.
+    # A rank with an empty shard still needs the width, so it takes the first frame that was read.
     frames = pool[:1] if len(pool) else first_read(pool)
     return next(feature_blocks(frames, descriptor, reduce, [slice(0, 1)], device)).shape[1]
 

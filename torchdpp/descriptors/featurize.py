@@ -15,7 +15,8 @@ from torchdpp.descriptors.ace import ACE
 from torchdpp.descriptors.ace_frames import ace_rows
 from torchdpp.descriptors.latent import evaluating
 from torchdpp.numerics.checks import as_tensor, one_of
-from torchdpp.numerics.pooling import REDUCTIONS, pool_sites, runs_of
+from torchdpp.numerics.pooling import REDUCTIONS, pool_sites
+from torchdpp.numerics.runs import runs_of
 from torchdpp.structures.neighbours import pool_edges, suggest_cutoff
 from torchdpp.structures.pool import Pool, as_pool, geometry_of, place_of
 

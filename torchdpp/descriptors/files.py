@@ -35,7 +35,7 @@ class StoredFeatures:
 
 
 def load_features(source: Any) -> Any:
-    """A matrix from a ``.npy`` (mapped, not read), ``.pt`` or CSV file. Anything else is one already."""
+    """A matrix from a ``.npy`` (mapped, not read), ``.pt`` or CSV file. Other types pass."""
     if not isinstance(source, str | os.PathLike):
         return source
     path = Path(source)

@@ -1,4 +1,4 @@
-"""The information that frames' energies and forces would give a linear model. It needs no labels."""
+"""The information that frames' energies and forces would give a linear model, without labels."""
 
 from collections.abc import Iterator
 
@@ -6,30 +6,31 @@ import torch
 from torch import Tensor
 
 from torchdpp.descriptors.ace import ACE
-from torchdpp.numerics.pooling import runs_of
+from torchdpp.numerics.runs import runs_of
 from torchdpp.structures.pool import Pool
 
-KEPT_ROWS = 24  # of each frame
-KEPT_ENTRIES = 2**25  # in all
-WHITENING_FRAMES = 128
+KEPT_ENTRIES = 2**23  # in all, unless that leaves a frame fewer rows than LEAST_ROWS
+LEAST_ROWS = 12
+WHITENING_FRAMES = 256
 ENERGY_WEIGHT = 3.0
 
 
 def force_information(
-    ace: ACE, candidates: Pool, known: Pool | None, device: torch.device
+    ace: ACE, pool: Pool, candidates: Pool, known: Pool | None, device: torch.device
 ) -> tuple[Tensor, Tensor]:
-    """Design rows, in coordinates in which the candidates' mean information is the identity.
+    """Design rows, in coordinates in which the pool's mean information is the identity.
 
     Returns:
         ``[candidates, rows, d]``: each frame's leading directions, padded with zeros; and the
         ``[d, d]`` information of the ``known`` frames.
     """
-    sample = candidates[:: -(-len(candidates) // WHITENING_FRAMES)]
+    sample = pool[:: -(-len(pool) // WHITENING_FRAMES)]
     gram = _information(ace, sample, device) / len(sample)
     scales = gram.diagonal().clamp(min=1e-12 * float(gram.diagonal().max())).rsqrt()
     values, axes = torch.linalg.eigh(gram * scales * scales[:, None])
     whiten = scales[:, None] * axes * (values.clamp(min=0) + 1e-7 * values[-1]).rsqrt()
-    count = min(KEPT_ROWS, max(KEPT_ENTRIES // (len(candidates) * ace.size), 4))
+    affordable = max(KEPT_ENTRIES // (len(candidates) * ace.size), LEAST_ROWS)
+    count = min(affordable, ace.size, 3 * int(candidates.atom_counts.max()) + 1)
     blocks = gram.new_zeros(len(candidates), count, ace.size)
     for block, rows in zip(blocks, _design_rows(ace, candidates, device), strict=True):
         rows = rows @ whiten

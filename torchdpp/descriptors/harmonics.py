@@ -9,7 +9,7 @@ from torch import Tensor
 
 
 def spherical_harmonics(x: Tensor, y: Tensor, z: Tensor, degree: int) -> Tensor:
-    """``[(degree + 1)^2, ...]`` for unit vectors, at row ``l * (l + 1) + m``. Mean squares are 1."""
+    """``[(degree + 1)^2, ...]`` for unit vectors, at row ``l * (l + 1) + m``. Each has RMS 1."""
     rows: list[Tensor] = [torch.ones_like(z)] * (degree + 1) ** 2
     cosine, sine = x, y  # the parts of (x + iy)^m
     corner = 1.0

@@ -57,7 +57,7 @@ class Products:
         return finished
 
     def slopes(self, density: Tensor, changes: Tensor) -> Tensor:
-        """``[sites, invariants, n]`` from ``[sites, coefficients, n]`` derivatives of the density."""
+        """``[sites, invariants, n]`` from ``[sites, coefficients, n]`` slopes of the density."""
         width, sites = density.shape
         self._derivatives = self._derivatives or self._differentiate(width)
         padded = torch.cat([density, density.new_ones(1, sites)])
@@ -69,10 +69,9 @@ class Products:
             places.append(keys[: derivative.finished] + done * width)
             done += step.finished
         # An invariant depends on a dozen coefficients, so each site's Jacobian is a sparse matrix.
-        rows, columns = np.divmod(np.concatenate(places), width)
+        rows, by = np.divmod(np.concatenate(places), width)
         firsts, columns = (
-            torch.from_numpy(a).to(density.device)
-            for a in (rows.searchsorted(range(done)), columns)
+            torch.from_numpy(a).to(density.device) for a in (rows.searchsorted(range(done)), by)
         )
         site = torch.arange(sites, device=density.device)[:, None]
         return torch.nn.functional.embedding_bag(
@@ -84,7 +83,7 @@ class Products:
         ).view(sites, done, -1)
 
     def _differentiate(self, width: int) -> list[tuple[Step, np.ndarray]]:
-        """The product rule on each step. A slope's key is its row times ``width`` plus its variable."""
+        """The product rule on each step. A slope's key is ``row * width + variable``."""
         keys, derivatives = np.arange(width) * (width + 1), []
         for step in self.steps:
             first = keys.searchsorted(step.left * width)

@@ -1,12 +1,11 @@
 """From rows of sites to rows of frames."""
 
-from collections.abc import Iterator
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchdpp.numerics.rows import BLOCK_ENTRIES, Rows
+from torchdpp.numerics.runs import runs_of
 
 REDUCTIONS = ("mean", "sum", "none", "extremes")
 
@@ -27,11 +26,3 @@ def pool_rows(rows: Rows, counts: np.ndarray, reduce: str) -> Tensor:
         sites = rows.read(slice(int(starts[run.start]), int(starts[run.stop])))
         parts.append(pool_sites(sites, counts[run], reduce))
     return torch.cat(parts)
-
-
-def runs_of(counts: np.ndarray, atoms: int) -> Iterator[slice]:
-    """Runs of whole frames, each with about so many atoms."""
-    ends, start = counts.cumsum(), 0
-    while start < len(counts):
-        before = ends[start - 1] if start else 0
-        yield slice(start, start := max(int(ends.searchsorted(before + atoms, "right")), start + 1))

@@ -125,6 +125,19 @@ class Rows:
 
         return replace(self, read=read, size=self.size + len(extra), total=total)
 
+    def to(self, device: torch.device | str | None) -> "Rows":
+        """The rows as they are read onto a device. MPS has no float64, so there they stay."""
+        target = self.device if device is None else torch.device(device)
+        if target.type == "mps" or target == self.device:
+            return self
+
+        def read(index: Index) -> Tensor:
+            return self.read(index if isinstance(index, slice) else index.to(self.device)).to(
+                target
+            )
+
+        return replace(self, read=read, device=target)
+
     def zeros(self, *shape: int) -> Tensor:
         return torch.zeros(shape, dtype=torch.float64, device=self.device)
 

@@ -1,5 +1,7 @@
 """The default method: greedy I-optimality under a Gaussian process (docs/maths.md)."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -20,7 +22,7 @@ LANDMARKS = 2000  # at least
 
 
 class Auto(Selector):
-    """The best method that we have measured. It has nothing to tune, and may change in a release."""
+    """The best method that we have measured. It has no options, and may change in a release."""
 
     _takes = frozenset({"given", "cost", "process_group"})
 
@@ -40,7 +42,7 @@ class Auto(Selector):
                 kept, masses = coreset(rows, max(HELD // 4, 2 * _count(task.cost, amount)), rng)
                 points = rows.subset(kept).collect(lambda block: block)
             cost = None if task.cost is None else task.cost[kept]
-            own = (points, masses.float(), kept + rows.offset)
+            own: Sequence[Tensor] = (points, masses.float(), kept + rows.offset)
             if not rows.alone:
                 shards = rows.ranks.gather([part.cpu() for part in own])
                 own = tuple(torch.cat(parts).to(rows.device) for parts in zip(*shards, strict=True))

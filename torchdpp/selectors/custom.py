@@ -14,7 +14,7 @@ from torchdpp.selectors.task import Draw, Task
 
 
 class Custom(Selector):
-    """Calls ``function(features, k)``, with ``seed``, ``generator`` and ``given`` if it names them."""
+    """Calls ``function(features, k)``, and adds the optional arguments that it names."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__()

@@ -58,7 +58,8 @@ def select(
         features: ``[rows, d]``: a tensor on any device, an array or a memory map.
         k: How many. Give this or ``budget``.
         method: A name, a module from ``torchdpp.selectors``, or your own module or function
-            ``(features, k)``, which is also passed ``seed``, ``generator`` or ``given`` if it names them.
+            ``(features, k)``, which is also passed ``seed``, ``generator`` or ``given``
+            if it names them.
         seed: The same seed gives the same rows. ``None`` draws afresh.
         given: ``[n, d]`` rows that are labelled already. Copies of them are chosen last.
         exclude: Rows that are never chosen.

@@ -52,7 +52,7 @@ def embedding(rows: Rows) -> tuple[Callable[[Tensor], Tensor], int]:
         points = standardise(block)
         along = points @ axes
         if rows.width > AXES:
-            # What the axes miss is one more coordinate, so that a row that is rare there stays rare.
+            # What the axes miss is one more coordinate, so that a row rare there stays rare.
             missed = torch.linalg.vector_norm(points, dim=1).square() - along.square().sum(dim=1)
             return torch.cat(
                 [missed.clamp(min=0).sqrt()[:, None] * weights[0], along * weights], dim=1

@@ -19,7 +19,7 @@ def choose_blocks(blocks: Tensor, known: Tensor, amount: float, cost: Tensor | N
         amount: A count, or a budget if there is a ``cost``.
         cost: ``[candidates]``.
     """
-    return choose_greedily(BlockVariance(blocks, known), amount, cost, slack=0.7, length=24)
+    return choose_greedily(BlockVariance(blocks, known), amount, cost, slack=0.7, length=16)
 
 
 class BlockVariance:
@@ -37,7 +37,8 @@ class BlockVariance:
         )
 
     def commit(self, picks: Tensor) -> None:
-        _condition(self.blocks, self.spread, picks)
+        for some in picks.split(max(256 // self.blocks.shape[1], 1)):
+            _condition(self.blocks, self.spread, some)
 
 
 class BlockShortlist:

@@ -124,7 +124,8 @@ def _swap(block: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray, 
     count, rank = block.shape
     most = min(rank, 64)
     table = torch.from_numpy(np.concatenate([block, np.zeros((most, rank))]))
-    values, moves, columns = table.numpy(), np.arange(rank + count), []
+    values, moves = table.numpy(), np.arange(rank + count)
+    columns: list[int] = []
     while len(columns) < most:
         highest, lowest = values[:count].argmax(), values[:count].argmin()
         at = highest if values.flat[highest] >= -values.flat[lowest] else lowest

@@ -1,4 +1,4 @@
-"""What any selector gains from outside: budgets, shares for groups, and no repeats of labelled rows."""
+"""What is added to any selector: budgets, shares for groups, and no repeats of labelled rows."""
 
 from dataclasses import replace
 from functools import cache
@@ -51,7 +51,8 @@ def with_groups(
     spent = len(chosen) if task.cost is None else float(task.cost[chosen].sum())
     if spent > amount:
         raise ValueError(
-            f"min_per_group needs {spent:g} for {len(parts)} groups, but only {amount:g} may be spent."
+            f"min_per_group needs {spent:g} for {len(parts)} groups, "
+            f"but only {amount:g} may be spent."
         )
     if spent == amount or len(chosen) == len(task):
         return chosen

@@ -62,7 +62,8 @@ def choose_greedily(
         if count == 0:
             break
         bar = slack * best[count] if count < len(best) else -1.0
-        shortlist, asked, picks = criterion.shortlist(top[:count]), asked[:count], []
+        shortlist, asked = criterion.shortlist(top[:count]), asked[:count]
+        picks: list[int] = []
         while (fits := spent + asked <= amount).any():
             local = np.where(fits, np.nan_to_num(shortlist.gains()).clip(min=0) / asked, -1.0)
             at = int(local.argmax())

@@ -16,7 +16,7 @@ from torchdpp.structures.pool import Pool, as_pool, geometry_of
 
 
 def to_batch(frames: Sequence[Atoms] | Atoms, cutoff: float, *, labels: bool = True) -> Batch:
-    """One float64 PyG batch, as the DataModule serves them (docs/datamodule.md lists its fields)."""
+    """One float64 PyG batch, as the DataModule serves them (see docs/datamodule.md)."""
     pool, cutoff = as_pool(frames), real_number("cutoff", cutoff)
     return Batch.from_data_list([to_graph(pool, at, cutoff, labels) for at in range(len(pool))])
 

@@ -88,7 +88,7 @@ def attach_labels(atoms: Atoms, chosen: Mapping[str, str]) -> Atoms:
 
 
 def label_of(atoms: Atoms, kind: str, strict: bool = True) -> Any:
-    """The label, or ``None`` if the frame has none. One that is unusable is an error if ``strict``."""
+    """The label, or ``None`` if the frame has none. If ``strict``, an unusable one raises."""
     if strict and kind in getattr(atoms.calc, "problems", {}):
         raise ValueError(atoms.calc.problems[kind])
     return getattr(atoms.calc, "results", {}).get(kind)
@@ -105,7 +105,11 @@ def _convert(kind: str, key: str, value: Any, atoms: Atoms) -> Any:
         array = np.asarray(value, dtype=float)
     except (TypeError, ValueError):
         raise ValueError(f"{key} is not numeric") from None
-    shapes = {"energy": [(), (1,)], "forces": [(len(atoms), 3)], "stress": [(6,), (9,), (3, 3)]}
+    shapes: dict[str, list[tuple[int, ...]]] = {
+        "energy": [(), (1,)],
+        "forces": [(len(atoms), 3)],
+        "stress": [(6,), (9,), (3, 3)],
+    }
     if array.shape not in shapes[kind] or isinstance(value, bool):
         raise ValueError(f"{key} has shape {list(array.shape)}, which cannot be {kind}")
     if not np.isfinite(array).all():

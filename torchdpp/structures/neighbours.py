@@ -26,15 +26,15 @@ def find_edges(
 ) -> Edges:
     """``place`` names a frame in an error."""
     cells, starts = geometry.complete_cells(), geometry.starts.tolist()
-    for frame in np.flatnonzero(_images(cells, geometry.pbc, cutoff) > 1000):
+    for frame in np.flatnonzero(_images(cells, geometry.pbc, cutoff) > 1000).tolist():
         # A skewed cell has thin faces, but the same lattice may have a plump one.
         cells[frame] = minkowski_reduce(cells[frame], geometry.pbc[frame])[0]
     images = _images(cells, geometry.pbc, cutoff)
-    for frame in np.flatnonzero(images * geometry.counts > MAX_NEIGHBOURS):
+    for frame in np.flatnonzero(images * geometry.counts > MAX_NEIGHBOURS).tolist():
         positions = geometry.positions[starts[frame] : starts[frame + 1]]
         if _crowding(positions, cells[frame], geometry.pbc[frame], cutoff) > MAX_NEIGHBOURS:
             raise ValueError(
-                f"{place(int(frame))}: an atom has over {MAX_NEIGHBOURS:,} neighbours within "
+                f"{place(frame)}: an atom has over {MAX_NEIGHBOURS:,} neighbours within "
                 f"{cutoff:g} Å, which is the limit. Are the lengths in Å?"
             )
     search = vesin.NeighborList(cutoff=cutoff, full_list=True, n_threads=1)

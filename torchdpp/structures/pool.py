@@ -11,7 +11,7 @@ import numpy as np
 from ase import Atoms
 from ase.data import chemical_symbols
 
-from torchdpp.numerics.pooling import runs_of
+from torchdpp.numerics.runs import runs_of
 from torchdpp.structures.extxyz import atoms_from_text
 from torchdpp.structures.geometry import Geometry
 from torchdpp.structures.labels import KINDS, attach_labels, label_of, snapshot
@@ -74,9 +74,11 @@ class Pool(Sequence[Atoms]):
     def groups(self) -> list[str]:
         """Each frame's ``config_type``; failing that its file's name, if several were read."""
         store = self._store
-        names, files = list(store.group_names), [str(path or "") for path in store.paths]
-        common = len(os.path.dirname(os.path.commonprefix(files)))
-        stems = [file[common:].lstrip(os.sep) if len(files) > 1 else "" for file in files]
+        names, stems = list(store.group_names), [""]
+        if len(store.paths) > 1:
+            files = [os.path.abspath(path or "") for path in store.paths]
+            common = os.path.commonpath([os.path.dirname(file) for file in files])
+            stems = [os.path.relpath(file, common) for file in files]
         pairs = zip(store.group[self._rows].tolist(), store.file[self._rows].tolist(), strict=True)
         return [names[group] or stems[file] for group, file in pairs]
 
@@ -92,7 +94,7 @@ class Pool(Sequence[Atoms]):
         folder, with one folder for each frame.
         """
         check_target(path, input_paths(self), format)
-        texts = (self._store.text(row) for row in self._rows)
+        texts = (self._store.text(row) for row in self._rows.tolist())
         write_frames(path, format, self, texts, self.frame_numbers)
 
     def _unlabelled(self, index: int) -> Atoms:
@@ -123,10 +125,9 @@ def _store_of(frames: Iterable[Atoms], keep: Callable[[Atoms], Atoms]) -> Store:
     part = Part.of(list(map(keep, frames)))
     if problems := part.geometry.problems():
         raise ValueError(f"frame {min(problems)}: {problems[min(problems)][1]}.")
-    store = Store()
-    store.paths.append(None)
-    store.add(part, 0)
-    store.close()
+    with Store() as store:
+        store.paths.append(None)
+        store.add(part, 0)
     return store
 
 
@@ -153,7 +154,7 @@ def geometry_digest(pool: Pool) -> str:
 def content_digest(pool: Pool) -> str:
     """A hash of the structures and their labels."""
     digest = hashlib.sha256(geometry_digest(pool).encode())
-    for index, row in enumerate(pool._rows):
+    for index, row in enumerate(pool._rows.tolist()):
         if (text := pool._store.text(row)) is not None:
             digest.update(text.encode())
             continue

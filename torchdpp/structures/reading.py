@@ -46,26 +46,10 @@ def read(
     if others:
         names = ", ".join(map(str, others[:5])) + ", ..." * (len(others) > 5)
         warnings.warn(f"Not taken for structures, by their names: {names}", stacklevel=2)
-    store, before = Store(), 0
-    for path in files:
-        store.paths.append(path)
-        seen = 0
-        for item in _checked(_parts(path, format, types)):
-            if isinstance(item, Part):
-                store.add(item, before)
-                seen = max(seen, item.frames[-1] + 1)
-                continue
-            problem = f"{describe_place(path, item.frame, item.line)}: {item.cause}"
-            if not skip_invalid:
-                raise ValueError(f"{problem}. Mend or remove the frame, or pass --skip-invalid.")
-            store.skipped.append(problem)
-            seen = max(seen, item.frame + 1)
-        if seen == 0:
-            if not skip_invalid:
-                raise ValueError(f"{path}: the file is empty: it holds no frames.")
-            store.skipped.append(f"{path}: the file is empty")
-        before += seen
-    store.close()
+    with Store() as store:
+        before = 0
+        for path in files:
+            before += _add_file(store, path, _parts(path, format, types), before, skip_invalid)
     if len(store.geometry) == 0:
         raise ValueError(f"No frame could be read. {store.skipped[0]}.")
     return view(store, np.arange(len(store.geometry)), _keys(energy_key, forces_key, stress_key))
@@ -81,6 +65,29 @@ def open_pool(source: Any, **options: Any) -> Pool:
         source = Pool(source)
     keys = _keys(*(options.get(f"{kind}_key") for kind in ("energy", "forces", "stress")))
     return view(source._store, source._rows, {**source._keys, **keys})
+
+
+def _add_file(
+    store: Store, path: Path, items: Iterator[Part | Fault], before: int, skip_invalid: bool
+) -> int:
+    """Returns how many frames the file holds, valid or not."""
+    store.paths.append(path)
+    seen = 0
+    for item in _checked(items):
+        if isinstance(item, Part):
+            store.add(item, before)
+            seen = max(seen, item.frames[-1] + 1)
+            continue
+        problem = f"{describe_place(path, item.frame, item.line)}: {item.cause}"
+        if not skip_invalid:
+            raise ValueError(f"{problem}. Mend or remove the frame, or pass --skip-invalid.")
+        store.skipped.append(problem)
+        seen = max(seen, item.frame + 1)
+    if seen == 0:
+        if not skip_invalid:
+            raise ValueError(f"{path}: the file is empty: it holds no frames.")
+        store.skipped.append(f"{path}: the file is empty")
+    return seen
 
 
 def _keys(energy: str | None, forces: str | None, stress: str | None) -> dict[str, str]:

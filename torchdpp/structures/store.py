@@ -51,7 +51,7 @@ def describe_place(path: Path | None, frame: int, line: int) -> str:
 
 
 class Store:
-    """Frames are added part by part, and can be read after ``close``."""
+    """Frames are added part by part within a ``with`` block, and can be read after it."""
 
     def __init__(self) -> None:
         self.paths: list[Path | None] = []
@@ -79,7 +79,10 @@ class Store:
             code = self.group_names.setdefault(group, len(self.group_names))
             self._table.extend((len(self.paths) - 1, frame, line, code, first_number + frame, size))
 
-    def close(self) -> None:
+    def __enter__(self) -> "Store":
+        return self
+
+    def __exit__(self, *error: object) -> None:
         self._buffers = {name: _contents(spool) for name, spool in self._spools.items()}
         self._spools = {}
         self._open()

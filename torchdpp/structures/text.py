@@ -81,19 +81,23 @@ class Lines:
         return lines
 
     def _read(self, file: IO[str]) -> Iterator[list[str]]:
-        rest = ""
-        while True:
+        rest, ended = "", False
+        while not ended:
+            pieces, damage = [rest], None
             try:
-                text = file.read(2**20)
+                # Small reads, so that the frames before a damaged part are not lost with it.
+                while len(pieces) < 256 and not ended:
+                    pieces.append(file.read(4096))
+                    ended = not pieces[-1]
             except STREAM_ERRORS as error:
-                raise ValueError(f"the file is damaged or cut short ({error})") from error
-            if not text:
-                break
+                damage = error
             # Files that were joined keep their byte-order marks inside.
-            *lines, rest = (rest + text.replace("\ufeff", "")).split("\n")
+            *lines, rest = "".join(pieces).replace("\ufeff", "").split("\n")
             if max(len(rest), len(lines[0]) if lines else 0) > MAX_LINE:
                 raise ValueError(f"a line is longer than the limit of {MAX_LINE:,} characters")
             yield lines
+            if damage is not None:
+                raise ValueError(f"the file is damaged or cut short ({damage})") from damage
         if rest := rest.rstrip("\x1a"):
             self.ends_bare = not rest[-1].isspace()
             yield [rest]

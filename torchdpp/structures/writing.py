@@ -134,7 +134,8 @@ def _format_of(path: Target, format: str | None) -> str:
         format = None
     if format not in ioformats or not ioformats[format].can_write:
         raise ValueError(
-            f"Cannot write {path}: ASE writes no such format. Use a suffix like .extxyz, or --format."
+            f"Cannot write {path}: ASE writes no such format. "
+            "Use a suffix like .extxyz, or --format."
         )
     return str(format)
 

@@ -12,7 +12,7 @@ import torch
 from torchdpp.descriptors.ace import ACE
 from torchdpp.descriptors.cache import stored_features
 from torchdpp.descriptors.featurize import Progress
-from torchdpp.numerics.checks import real_number, whole_number
+from torchdpp.numerics.checks import one_of, real_number, whole_number
 from torchdpp.numerics.rows import Rows, as_rows
 from torchdpp.selectors.base import Selector
 from torchdpp.selectors.determinantal import Sampler
@@ -27,7 +27,6 @@ from torchdpp.study.fitting import LightningFit, LinearFit, labels_of
 from torchdpp.study.journal import Journal
 from torchdpp.study.report import Findings, write_report
 from torchdpp.study.trials import WHOLE, Runner
-from torchdpp.training.curation import on
 from torchdpp.training.runs import claim_folder
 from torchdpp.training.supervision import check_labels
 
@@ -49,7 +48,7 @@ def compare(
     seed: int = 0,
     descriptor: ACE | None = None,
     ridges: Sequence[float | None] = (None,),
-    forces: bool = False,
+    train_on: str = "energies",
     model: Any = None,
     trainer: dict[str, Any] | None = None,
     batch_size: int = 4,
@@ -74,7 +73,7 @@ def compare(
         seed: Of the split, and of the first trial.
         descriptor: For selection and for the linear fit. The default suits the pool.
         ridges: Of the linear fit, ``None`` being automatic. Those after the first add columns.
-        forces: The linear fit uses forces too, and methods are ranked by force RMSE.
+        train_on: With ``"forces"``, the linear fit uses those too, and force RMSE ranks methods.
         model: In place of the linear fit, a class path, or ``class_path`` and ``init_args``.
         trainer: Arguments of that model's ``Trainer``.
         batch_size: Of that model's training.
@@ -87,6 +86,7 @@ def compare(
         The answer in a sentence.
     """
     selectors = _named(methods)
+    forces = one_of("train_on", train_on, ("energies", "forces")) == "forces"
     whole_number("trials", trials, 1)
     if not 0 < real_number("val_fraction", val_fraction) < 1:
         raise ValueError(f"val_fraction must be below 1, not {val_fraction}.")
@@ -193,7 +193,7 @@ def default_basis(pool: Pool, forces: bool) -> ACE:
 
 
 def _held(features: np.ndarray, device: str | None) -> Rows:
-    rows = on(as_rows(features), device)
+    rows = as_rows(features).to(device)
     return rows.holding(rows.dense()) if rows.fits else rows
 
 
@@ -222,6 +222,7 @@ def _sizes(
         raise ValueError("sizes must be whole numbers of frames.")
     if amounts[-1] > prices.sum() or amounts[0] < prices.min():
         raise ValueError(
-            f"sizes must be from {prices.min():g} to {prices.sum():,.10g}, which is all that the split leaves."
+            f"sizes must be from {prices.min():g} to {prices.sum():,.10g}, "
+            "which is all that the split leaves."
         )
     return [amount if amount % 1 else int(amount) for amount in amounts]

@@ -22,7 +22,7 @@ def add_rates(
     chances: Mapping[str, np.ndarray],
     at: str,
 ) -> list[tuple[object, ...]]:
-    """Add the figure of sampling rates, and return its rows: group, frames, method, rate, exact rate."""
+    """Add the figure of sampling rates; return rows of group, frames, method, rate, exact rate."""
     names, codes, sizes = np.unique(groups, return_inverse=True, return_counts=True)
 
     def relative(counts: np.ndarray) -> np.ndarray:
@@ -38,7 +38,8 @@ def add_rates(
         figure = figures.sampling_rates(
             names[top].tolist(), *({m: v[top] for m, v in own.items()} for own in (rates, exact))
         )
-        caption = f"How often each simulation set's frames are chosen at {at}, against the uniform rate (dashed)."
+        caption = f"How often each simulation set's frames are chosen at {at}, "
+        caption += "against the uniform rate (dashed)."
         caption += " Black ticks follow from the DPP's exact inclusion probabilities." * bool(exact)
         page.figure(
             name,
@@ -70,5 +71,6 @@ def add_map(page: Page, features: Rows, chosen: Mapping[str, np.ndarray], at: st
     page.figure(
         "map",
         figure,
-        f"The pool (grey) on the two leading axes of its standardised descriptors, and one selection of {at}.",
+        f"The pool (grey) on the two leading axes of its standardised descriptors, "
+        f"and one selection of {at}.",
     )

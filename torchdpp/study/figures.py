@@ -56,7 +56,7 @@ def learning_curves(
 def distributions(
     quantities: Mapping[str, np.ndarray], subsets: Mapping[str, np.ndarray]
 ) -> Figure:
-    """``quantities`` has a value for each candidate; ``subsets`` has indices, of all trials together."""
+    """``quantities`` has a value for each candidate; ``subsets`` has all trials' indices."""
     figure, grid = panels(len(quantities), 2)
     for axes, (title, values) in zip(grid, quantities.items(), strict=True):
         known = np.isfinite(values)
@@ -101,7 +101,7 @@ def _rows(groups: int, at: int, methods: int) -> np.ndarray:
 def sampling_rates(
     names: Sequence[str], rates: Mapping[str, np.ndarray], exact: Mapping[str, np.ndarray]
 ) -> Figure:
-    """Rates are relative to the uniform one. A group that was never chosen is marked at the edge."""
+    """Rates are relative to the uniform one. A group never chosen is marked at the edge."""
     figure, axes = _by_group(names, len(rates))
     floor = (
         min(values[values > 0].min(initial=1) for values in [*rates.values(), *exact.values()]) / 2

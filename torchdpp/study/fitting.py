@@ -12,8 +12,8 @@ from torch import Tensor
 from torchdpp.descriptors.ace import ACE
 from torchdpp.descriptors.featurize import Progress
 from torchdpp.numerics.least_squares import LeastSquares
-from torchdpp.numerics.pooling import runs_of
 from torchdpp.numerics.rows import Rows
+from torchdpp.numerics.runs import runs_of
 from torchdpp.structures.labels import label_of
 from torchdpp.structures.pool import Pool, place_of
 from torchdpp.training.checkpoints import import_class, instantiate
@@ -121,7 +121,7 @@ class LightningFit:
     def __init__(
         self, model: Any, trainer: dict[str, Any], batch_size: int, parts: Sequence[Pool]
     ) -> None:
-        self.spec = {"class_path": model} if isinstance(model, str) else dict(model)
+        self.spec: dict[str, Any] = {"class_path": model} if isinstance(model, str) else dict(model)
         self.trainer, self.batch_size, self.parts = trainer, batch_size, parts
         self._build(0)  # so that a bad class path fails at once
 

@@ -14,7 +14,8 @@ from torchdpp.structures.atomic import atomic
 from torchdpp.version import __version__
 
 _STYLE = """
-body{font:16px/1.5 system-ui,sans-serif;color:#1c1c1c;max-width:56rem;margin:2rem auto;padding:0 1rem}
+body{font:16px/1.5 system-ui,sans-serif;color:#1c1c1c;
+ max-width:56rem;margin:2rem auto;padding:0 1rem}
 h1{font-size:1.6rem}h2{font-size:1.2rem;margin-top:2.4rem}img{max-width:100%}
 .answer{font-size:1.15rem;background:#f3f7fa;border-left:4px solid #0072b2;padding:.8rem 1rem}
 figure{margin:1rem 0}figcaption,footer{font-size:.88rem;color:#505050}footer{margin:2rem 0}

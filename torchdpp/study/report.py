@@ -156,7 +156,11 @@ def _add_curves(page: Page, found: Findings) -> None:
             figure = figures.learning_curves(
                 curves, {metric: known[key] for metric, key in keys.items()}, found.unit
             )
-            caption = f"Errors {where}: the median and interquartile range of {trials} trials. The dashed line is the fit to all candidates. R² is drawn as 1 − R², so lower is better in every panel."
+            caption = (
+                f"Errors {where}: the median and interquartile range of {trials} trials. "
+                "The dashed line is the fit to all candidates. "
+                "R² is drawn as 1 − R², so lower is better in every panel."
+            )
             page.figure(name, figure, caption)
     rmse = {method: curve(found.trials, method, "energy_rmse") for method in found.methods}
     sizes = next(iter(rmse.values()))
@@ -206,8 +210,10 @@ def _add_details(page: Page, found: Findings, size: float) -> list[tuple[object,
             for m, own in trials.items()
         }
         caption = (
-            f"Relative error on the {'test' if len(found.parts) > 2 else 'validation'} frames by group, after training on {at}: "
-            "median, quartiles, and 5th to 95th percentile, each a median over trials. It depends on the labels' zero of energy."
+            f"Relative error on the {'test' if len(found.parts) > 2 else 'validation'} frames "
+            f"by group, after training on {at}: "
+            "median, quartiles, and 5th to 95th percentile, each a median over trials. "
+            "It depends on the labels' zero of energy."
         )
         page.figure(f"groups-{size:.10g}", figures.group_errors(names, spreads), caption)
     return [(size, *row) for row in rows]

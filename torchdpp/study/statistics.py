@@ -57,7 +57,7 @@ def curve(trials: Sequence[Trial], method: str, metric: str) -> Curve:
 
 
 def size_to_match(sizes: Sequence[float], medians: Sequence[float], target: float) -> float:
-    """Where a falling curve first reaches the target, by log-log interpolation; infinite if never."""
+    """Where a falling curve first reaches the target, in log-log; infinite if it never does."""
     levels = np.log(np.minimum.accumulate(np.maximum(medians, 1e-300)))
     at = int((levels > (goal := np.log(max(target, 1e-300)))).sum())
     if at in (0, len(levels)):
@@ -88,8 +88,8 @@ def verdict(
     at = f"{size:,.10g} {unit}"
     if best == "random":
         return (
-            f"Random sampling is as good as any method tried here: its {quantity} is the lowest over "
-            f"all sizes, and {1e3 * baseline:.3g} {scale} at {at}."
+            f"Random sampling is as good as any method tried here: its {quantity} is the "
+            f"lowest over all sizes, and {1e3 * baseline:.3g} {scale} at {at}."
         )
     rng, sizes = generator(0), list(random)
 
@@ -104,7 +104,8 @@ def verdict(
     match = size_to_match(
         sizes, [float(np.median(v)) for v in random.values()], float(np.median(own))
     )
-    figures = f"{quantity} of {1e3 * np.median(own):.3g} {scale} at {at}, where random has {1e3 * baseline:.3g}"
+    figures = f"{quantity} of {1e3 * np.median(own):.3g} {scale} at {at}, "
+    figures += f"where random has {1e3 * baseline:.3g}"
     if low <= size or baseline <= np.median(own):
         return (
             f"Random sampling is as good, within the uncertainty of these trials: the best method, "

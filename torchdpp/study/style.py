@@ -66,7 +66,7 @@ def panels(
 
 
 def log_scale(axes: Axes, which: str) -> None:
-    """A logarithmic axis with plain numbers, as dense as its range allows. Call it after plotting."""
+    """A logarithmic axis with plain numbers, as dense as fits. Call it after plotting."""
     axes.set(**{f"{which}scale": "log"})
     axis = getattr(axes, f"{which}axis")
     low, high = sorted(axis.get_view_interval())

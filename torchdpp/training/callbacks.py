@@ -23,10 +23,12 @@ class LastCheckpoint(ModelCheckpoint):
 
     def _save_checkpoint(self, trainer: Trainer, filepath: str) -> None:
         path = Path(filepath)
-        if self._first and trainer.is_global_zero and path.exists():
-            if trainer.ckpt_path is None or not path.samefile(trainer.ckpt_path):
-                names = (path.with_name(f"earlier-{number}.ckpt") for number in count(1))
-                path.rename(next(name for name in names if not name.exists()))
+        resumed = (
+            trainer.ckpt_path is not None and Path(trainer.ckpt_path).resolve() == path.resolve()
+        )
+        if self._first and trainer.is_global_zero and path.exists() and not resumed:
+            names = (path.with_name(f"earlier-{number}.ckpt") for number in count(1))
+            path.rename(next(name for name in names if not name.exists()))
         self._first = False
         super()._save_checkpoint(trainer, filepath)
 

@@ -1,9 +1,8 @@
-"""``torchdpp.select_frames``: from structures to indices, as the command line and DataModule do it."""
+"""``torchdpp.select_frames``: from structures to indices, for the command line and DataModule."""
 
 import hashlib
 import os
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +13,14 @@ from torch import Tensor
 
 from torchdpp.descriptors.ace import ACE
 from torchdpp.descriptors.cache import stored_features
-from torchdpp.descriptors.featurize import Progress
+from torchdpp.descriptors.featurize import Progress, row_count
 from torchdpp.descriptors.forces import force_information
 from torchdpp.descriptors.latent import LatentFeatures
 from torchdpp.numerics.checks import as_tensor, one_of, row_indices
-from torchdpp.numerics.rows import Rows, as_rows
+from torchdpp.numerics.rows import as_rows
+from torchdpp.selectors.auto import Auto
 from torchdpp.selectors.base import Selector
-from torchdpp.selectors.dispatch import as_selector, name_of, require, select
+from torchdpp.selectors.dispatch import as_selector, require, select
 from torchdpp.selectors.fisher import choose_blocks
 from torchdpp.selectors.uniform import Random
 from torchdpp.structures.neighbours import suggest_cutoff
@@ -28,8 +28,8 @@ from torchdpp.structures.pool import Pool, as_pool
 from torchdpp.training.checkpoints import load_model
 
 LEVELS = ("frames", "sites", "forces")
-FORCES_LEVEL = "forces"  # the better level for training on forces (docs/results.md)
 STORED_ENTRIES = 2e8  # the default basis shrinks so that a pool's descriptors stay near 1.6 GB
+LARGEST_BASIS = {"mean": 1200, "extremes": 400, "none": 200}
 SHORTLIST_RATIO = 4
 
 
@@ -52,18 +52,18 @@ def select_frames(
 
     Args:
         pool: Any sequence of ``Atoms``. Labels are not read.
-        k: As for :func:`select`, like ``method``, ``seed`` and the other ``options``.
-        method: See ``k``.
-        seed: See ``k``.
+        k: How many frames.
+        method: As for :func:`select`.
+        seed: As for :func:`select`.
         descriptor: As for :func:`featurize`, or a checkpoint's path. The default is ACE.
         features: ``[frames, d]``, in place of a descriptor.
         given: Structures that are labelled already; with ``features``, their rows.
-        level: ``"frames"`` looks at each frame's mean descriptor. ``"sites"`` also sees one odd atom
+        level: ``"frames"`` looks at mean descriptors. ``"sites"`` also sees one odd atom
             in a large cell. ``"forces"`` also counts the information in each frame's force rows.
         cache: Keep descriptors on disk for the next call.
         device: Where the work is done.
         progress: Called with the number of frames that have just been described.
-        **options: See ``k``.
+        **options: The other arguments of :func:`select`, such as ``budget`` and ``cost``.
 
     Returns:
         int64 indices into ``pool``, on the CPU.
@@ -74,25 +74,19 @@ def select_frames(
     if features is not None:
         if descriptor is not None or level != "frames":
             raise ValueError("features go with neither a descriptor nor another level than frames.")
-        return select(
-            on(as_rows(features), device), k, selector, seed, given=given, **options
-        ).cpu()
+        return select(as_rows(features).to(device), k, selector, seed, given=given, **options).cpu()
     if type(selector) is Random:
         return select(torch.zeros(len(frames), 1), k, selector, seed, **options)
 
     known = None if given is None or len(given) == 0 else as_pool(given)
     descriptor = resolve_descriptor(descriptor, frames, known, selector, level)
-    if level == "forces" and (
-        name_of(selector) != "auto"
-        or type(descriptor) is not ACE
-        or options.get("groups") is not None
-        or options.get("process_group") is not None
-    ):
+    shared = options.get("groups") is not None or options.get("process_group") is not None
+    if level == "forces" and not _has_force_rows(selector, descriptor, shared):
         raise ValueError(
             "The level forces needs the method auto, ACE and one process, and takes no groups."
         )
     reduce = reduction(selector, level)
-    rows, labelled = (
+    stored, labelled = (
         None
         if part is None
         else stored_features(
@@ -102,7 +96,7 @@ def select_frames(
     )
     if reduce == "none":
         options["sites"] = frames.atom_counts
-    rows = on(as_rows(rows), device)
+    rows = as_rows(stored).to(device)
     if level != "forces":
         return select(rows, k, selector, seed, given=labelled, **options).cpu()
     # Force rows cost far more than descriptors, so they are made for a shortlist from the sites.
@@ -113,9 +107,24 @@ def select_frames(
     count = None if k is None else max(k, min(SHORTLIST_RATIO * k, len(frames) - len(excluded)))
     wider = None if budget is None else SHORTLIST_RATIO * budget
     shortlist = select(rows, count, selector, seed, given=labelled, budget=wider, **options)
-    blocks, information = force_information(descriptor, frames[shortlist], known, rows.device)
+    blocks, information = force_information(
+        descriptor, frames, frames[shortlist], known, rows.device
+    )
     prices = None if cost is None else as_tensor("cost", cost, rows.device).double()[shortlist]
     return shortlist[choose_blocks(blocks, information, k or budget, prices)].cpu()
+
+
+def default_level(
+    train_on: str, selector: Selector, descriptor: Any, features: Any, shared: bool = False
+) -> str:
+    """For forces, the better level that can be had. ``shared`` is among groups or ranks."""
+    if one_of("train_on", train_on, ("energies", "forces")) == "energies" or features is not None:
+        return "frames"
+    return "forces" if _has_force_rows(selector, descriptor, shared) else "sites"
+
+
+def _has_force_rows(selector: Selector, descriptor: Any, shared: bool) -> bool:
+    return type(selector) is Auto and (descriptor is None or type(descriptor) is ACE) and not shared
 
 
 def reduction(selector: Selector, level: str) -> str:
@@ -125,7 +134,7 @@ def reduction(selector: Selector, level: str) -> str:
 def resolve_descriptor(
     descriptor: Any, pool: Pool, others: Pool | None, selector: Selector, level: str
 ) -> Any:
-    """Load checkpoints; for ``None``, make a basis that suits the pool and covers ``others`` too."""
+    """Load checkpoints; for ``None``, make a basis that suits the pool and covers ``others``."""
     if isinstance(descriptor, list | tuple):
         return [resolve_descriptor(part, pool, others, selector, level) for part in descriptor]
     if isinstance(descriptor, str | os.PathLike):
@@ -133,10 +142,8 @@ def resolve_descriptor(
     if descriptor is not None:
         return descriptor
     reduce = reduction(selector, level)
-    rows = {"none": int(pool.atom_counts.sum()), "mean": len(pool), "extremes": 3 * len(pool)}[
-        reduce
-    ]
-    size = np.clip(STORED_ENTRIES / rows, 60, {"none": 200, "mean": 1200, "extremes": 400}[reduce])
+    rows = row_count(pool, reduce) * (3 if reduce == "extremes" else 1)
+    size = np.clip(STORED_ENTRIES / rows, 60, LARGEST_BASIS[reduce])
     elements = pool.elements + ([] if others is None else others.elements)
     return ACE.of_size(elements, suggest_cutoff(pool), size=int(size))
 
@@ -150,17 +157,3 @@ def checkpoint_descriptor(
     if type(model).__module__.startswith("torchdpp_models."):  # a user's code may change unseen
         model._fingerprint = hashlib.sha256(path.read_bytes()).hexdigest()
     return model
-
-
-def on(rows: Rows, device: torch.device | str | None) -> Rows:
-    """The rows as they are read onto a device."""
-    if device is None or torch.device(device).type == "mps" or torch.device(device) == rows.device:
-        return rows
-    source, target = rows, torch.device(device)
-
-    def read(index: Any) -> Tensor:
-        return source.read(index if isinstance(index, slice) else index.to(source.device)).to(
-            target
-        )
-
-    return replace(rows, read=read, device=target)

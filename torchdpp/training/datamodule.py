@@ -36,10 +36,11 @@ class CurationDataModule(LightningDataModule):
         descriptor: Anything that ``featurize`` takes, or the path of a checkpoint. The default is
             an ACE basis that suits the pool.
         features: In place of a descriptor, ``[frames, d]`` for the whole pool, or a file of them.
+        train_on: ``"energies"`` or ``"forces"``, which sets the default ``level``.
         level: What selection looks at: ``"frames"``, ``"sites"`` or ``"forces"``.
         val_fraction: Of each simulation set, held out before selection.
         test_fraction: Likewise.
-        split_seed: Apart from ``seed``, so that runs with other subsets share their held-out frames.
+        split_seed: Apart from ``seed``, so that other subsets share the held-out frames.
         val_pool: Validation frames of their own, in place of ``val_fraction``.
         test_pool: Likewise for ``test_fraction``.
         predict_pool: Frames to predict. The default is the whole pool.
@@ -53,6 +54,7 @@ class CurationDataModule(LightningDataModule):
         energy_key: As for ``torchdpp.read``.
         forces_key: As for ``torchdpp.read``.
         stress_key: As for ``torchdpp.read``.
+        input_format: The ``format`` of ``torchdpp.read``.
         type_map: As for ``torchdpp.read``.
         skip_invalid: As for ``torchdpp.read``.
     """
@@ -66,7 +68,8 @@ class CurationDataModule(LightningDataModule):
         *,
         descriptor: Any = None,
         features: Any = None,
-        level: str = "frames",
+        train_on: str = "energies",
+        level: str | None = None,
         val_fraction: float = 0.1,
         test_fraction: float = 0.0,
         split_seed: int = 0,
@@ -83,6 +86,7 @@ class CurationDataModule(LightningDataModule):
         energy_key: str | None = None,
         forces_key: str | None = None,
         stress_key: str | None = None,
+        input_format: str | None = None,
         type_map: Sequence[str] | None = None,
         skip_invalid: bool = False,
     ) -> None:
@@ -111,10 +115,17 @@ class CurationDataModule(LightningDataModule):
             reselect_every,
         )
         self.cutoff = None if cutoff is None else real_number("cutoff", cutoff)
-        self._curator = Curator(selector, descriptor, features, level, grow_by, max_size, layer)
+        self._curator = Curator(
+            selector, descriptor, features, train_on, level, grow_by, max_size, layer
+        )
         self._sources = {"pool": pool, "val": val_pool, "test": test_pool, "predict": predict_pool}
         keys = {"energy_key": energy_key, "forces_key": forces_key, "stress_key": stress_key}
-        self._reading: dict[str, Any] = {"type_map": type_map, "skip_invalid": skip_invalid, **keys}
+        self._reading: dict[str, Any] = {
+            "format": input_format,
+            "type_map": type_map,
+            "skip_invalid": skip_invalid,
+            **keys,
+        }
         self._pools: dict[str, Pool] = {}
         self._parts: list[np.ndarray] = []
         self._chosen: np.ndarray | None = None  # positions among the candidates
@@ -153,7 +164,7 @@ class CurationDataModule(LightningDataModule):
                     f"{len(self._read('pool'))} frames are left after the split."
                 )
             if self.trainer is not None and self.reselect_every:
-                self.trainer.reload_dataloaders_every_n_epochs = 1
+                self.trainer.reload_dataloaders_every_n_epochs = 1  # type: ignore[attr-defined]
 
     def train_dataloader(self) -> Loader:
         if self.trainer is not None and self._chosen is None:

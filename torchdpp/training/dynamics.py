@@ -55,7 +55,8 @@ def run_dynamics(
         fixcm=False,
         rng=rng,
     )
-    forces, frames = atoms.get_forces(), []
+    forces = atoms.get_forces()
+    frames: list[Atoms] = []
     sound = _frame(atoms)
     for step in range(steps):
         try:

@@ -5,6 +5,7 @@ import json
 import logging
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -53,16 +54,17 @@ def learn(
 ) -> list[dict[str, Any]]:
     """Train a potential on the structures that its own dynamics reaches.
 
-    ``output`` gets each label as it is computed, ``labelled.extxyz`` and ``last.ckpt``. Called again
-    with the same folder, it goes on where it was.
+    ``output`` gets each label as it is computed, ``labelled.extxyz`` and ``last.ckpt``. Called
+    again with the same folder, it goes on where it was.
 
     Args:
         structures: Where dynamics starts: ``Atoms``, a list of them, or paths.
-        calculator: Any ASE calculator, or ``class_path`` and ``init_args`` to make one for each label.
+        calculator: Any ASE calculator, or ``class_path`` and ``init_args`` to make one a label.
         output: A folder.
         model: An untrained ``Potential``, or its ``class_path`` and ``init_args``.
-        method: Any of :func:`select`, conditioned on the training set where it can be; or the most
-            uncertain frames by ``"grade"``, or for ``LinearACE`` by ``"variance"`` or ``"committee"``.
+        method: Any of :func:`select`, conditioned on the training set where it can be.
+            Or the most uncertain frames: by ``"grade"``, or for ``LinearACE`` by ``"variance"``
+            or ``"committee"``.
         rounds: Of dynamics. Round zero comes before them, and labels rattled starting structures.
         labels_per_round: Calculations in each round.
         temperature: In K.
@@ -207,8 +209,8 @@ def _label_all(
             failures.append(failure)
     if first and not frames:
         raise ValueError(
-            f"Every first calculation failed, as in {failures[0]}: {failures[0].read_text().strip()[:200]}. "
-            "Delete the .failed files to try again."
+            f"Every first calculation failed, as in {failures[0]}: "
+            f"{failures[0].read_text().strip()[:200]}. Delete the .failed files to try again."
         )
     return frames, len(failures)
 
@@ -222,10 +224,8 @@ def _calculate(atoms: Atoms, calculator: Any) -> dict[str, Any]:
         offered["free_energy"] if "free_energy" in offered else atoms.get_potential_energy()
     )
     if atoms.pbc.all() and "stress" in getattr(calculator, "implemented_properties", ()):
-        try:
+        with suppress(NotImplementedError):  # some codes offer it in some modes only
             results["stress"] = atoms.get_stress(apply_constraint=False)
-        except NotImplementedError:  # some codes offer it in some modes only
-            pass
     if not all(np.isfinite(value).all() for value in results.values()):
         raise ValueError("the calculator returned NaN or infinity")
     return results

@@ -21,8 +21,10 @@ DEFAULT_STEPS = 1000
 def quiet_trainer(options: dict[str, Any]) -> Iterator[Trainer]:
     """One device, no logs and no files, for 1,000 steps unless ``options`` say how long."""
     switches = ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary")
-    defaults = dict.fromkeys(switches, False) | {"devices": 1, "accelerator": "cpu"}
-    length = {} if {"max_steps", "max_epochs"} & set(options) else {"max_steps": DEFAULT_STEPS}
+    defaults: dict[str, Any] = dict.fromkeys(switches, False) | {"devices": 1, "accelerator": "cpu"}
+    length: dict[str, Any] = (
+        {} if {"max_steps", "max_epochs"} & set(options) else {"max_steps": DEFAULT_STEPS}
+    )
     logs = {log: log.level for log in map(logging.getLogger, ("lightning.pytorch", "torchdpp"))}
     for log in logs:
         log.setLevel(logging.WARNING)

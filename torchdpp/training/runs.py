@@ -44,5 +44,6 @@ def claim_folder(
         raise ValueError(f"{path} has format {version}: upgrade torchdpp.")
     if changed := [key for key in settings if saved.get(key) != settings[key]]:
         raise ValueError(
-            f"{folder} holds a run with other {', '.join(changed)}. Choose another folder, or delete it."
+            f"{folder} holds a run with other {', '.join(changed)}. "
+            "Choose another folder, or delete it."
         )

@@ -12,7 +12,7 @@ from torchdpp.numerics.rows import as_rows
 from torchdpp.selectors.dispatch import as_selector
 from torchdpp.structures.pool import Pool
 from torchdpp.training.checkpoints import instantiate
-from torchdpp.training.curation import LEVELS, select_frames
+from torchdpp.training.curation import LEVELS, default_level, select_frames
 
 
 class Curator:
@@ -23,7 +23,8 @@ class Curator:
         selector: Any,
         descriptor: Any,
         features: Any,
-        level: str,
+        train_on: str,
+        level: str | None,
         grow_by: int | None,
         max_size: int | None,
         layer: str | None,
@@ -34,7 +35,14 @@ class Curator:
             instantiate(selector) if isinstance(selector, dict) else selector
         )
         self.descriptor = instantiate(descriptor) if isinstance(descriptor, dict) else descriptor
-        self.features, self.level = features, one_of("level", level, LEVELS)
+        self.features, self.level = (
+            features,
+            one_of(
+                "level",
+                level or default_level(train_on, self.selector, self.descriptor, features),
+                LEVELS,
+            ),
+        )
         self.grow_by, self.max_size, self.layer = grow_by, max_size, layer
 
     def first(self, pool: Pool, candidates: np.ndarray, size: int, seed: int) -> np.ndarray:

@@ -45,7 +45,8 @@ def check_labels(pool: Pool, needed: Sequence[str] | None, role: str) -> str:
         count = len(pool) if absent else len(bare)
         found = ", ".join(keys_found(pool[index])) or "none"
         raise ValueError(
-            f"{count} of the {len(pool)} {role} frames have no {kind}; one is {place_of(pool, index)}. "
+            f"{count} of the {len(pool)} {role} frames have no {kind}; "
+            f"one is {place_of(pool, index)}. "
             f"Keys found there: {found}. Label the frames, or name the key with {kind}_key."
         )
     if stresses and (usual := float(np.quantile(stresses, 0.75))) > MAX_USUAL_STRESS:

@@ -1,0 +1,13 @@
+"""Chunks of whole frames. This needs no torch, so that reading a file does not load it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+
+def runs_of(counts: np.ndarray, atoms: int) -> Iterator[slice]:
+    """Runs of whole frames, each with about so many atoms."""
+    ends, start = counts.cumsum(), 0
+    while start < len(counts):
+        before = ends[start - 1] if start else 0
+        yield slice(start, start := max(int(ends.searchsorted(before + atoms, "right")), start + 1))
