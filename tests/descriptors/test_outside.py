@@ -134,7 +134,12 @@ def test_feature_tables(content, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("content", "message"), [("1,2\n3,x\n", "line 2: 'x'"), ("1,2\n3,4,5\n", "line 2: 3 values")]
+    ("content", "message"),
+    [
+        ("1,2\n3,x\n", "line 2: 'x'"),
+        ("1,2\n#N/A,4\n", "line 2"),
+        ("1,2\n3,4,5\n", "line 2: 3 values"),
+    ],
 )
 def test_bad_feature_tables(content, message, tmp_path):
     (tmp_path / "x.csv").write_text(content)

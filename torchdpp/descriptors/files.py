@@ -3,6 +3,7 @@
 import csv
 import os
 import pickle
+import re
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,8 @@ from ase import Atoms
 from torchdpp.structures.header import FORTRAN, brief
 from torchdpp.structures.labels import keys_found
 from torchdpp.structures.text import STREAM_ERRORS, open_text, plain_name
+
+_COMMENT = re.compile(r"sep=|#(?!#|N/A|[A-Z/0]+[!?])")  # but not a spreadsheet's #N/A or #DIV/0!
 
 
 class StoredFeatures:
@@ -65,9 +68,7 @@ def _read_table(path: Path) -> np.ndarray:
     with open_text(path) as file:
         numbered = [(at, line.strip("\n\ufeff\x1a")) for at, line in enumerate(file, start=1)]
     lines = [
-        (at, line)
-        for at, line in numbered
-        if line.strip(' \t,;"') and not line.startswith(("#", "sep="))
+        (at, line) for at, line in numbered if line.strip(' \t,;"') and not _COMMENT.match(line)
     ]
     if not lines:
         raise ValueError(f"{path}: the file is empty.")

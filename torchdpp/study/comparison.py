@@ -1,5 +1,6 @@
 """``torchdpp.compare``: what each method gains on labelled frames."""
 
+import logging
 import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -94,6 +95,7 @@ def compare(
     if len(frames) < 4:
         raise ValueError(f"A comparison needs at least 4 frames, not {len(frames)}.")
     used = check_labels(frames, ["energy", "forces"] if forces else ["energy"], "pool")
+    logging.getLogger("torchdpp").info(f"Labels: {used}.")
     if extra is not None:
         check_labels(extra, ["energy"], "test")
         if unseen := sorted(set(extra.elements) - set(frames.elements)):

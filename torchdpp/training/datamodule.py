@@ -193,7 +193,12 @@ class CurationDataModule(LightningDataModule):
             self._cursor.batches += 1
             if self._cursor.batches >= self.trainer.num_training_batches:
                 self._cursor = Cursor(self._cursor.passes + 1)
-        return batch
+        # Lightning calls this hook in place of the model's own.
+        return (
+            batch
+            if self.trainer is None
+            else self._model().on_before_batch_transfer(batch, dataloader_idx)
+        )
 
     def state_dict(self) -> dict[str, Any]:
         if self._chosen is None:
