@@ -14,7 +14,7 @@ from torchdpp_models import Calculator, LinearACE
 
 HERE = Path(__file__).resolve().parent
 METHODS = ("dpp", "random", "grade", "variance", "committee")
-SEEDS, KELVIN, TIMESTEP = 4, 2000.0, 5.0
+SEEDS, KELVIN, TIMESTEP = 3, 2000.0, 5.0
 TRIAL_KELVIN, TRIAL_STEPS = 4000.0, 600  # hotter than in training, or every potential would last
 START = bulk("Cu", a=3.95, cubic=True).repeat((2, 2, 1))
 START.symbols[::2] = "Au"

@@ -13,7 +13,7 @@ from torchdpp.training.quiet import quiet_trainer
 from torchdpp_models import MessagePassingPotential
 
 HERE = Path(__file__).resolve().parent
-STEPS, BATCH = 1200, 4
+STEPS, BATCH = 1000, 4
 WAYS = ("random", "dpp on ACE", "dpp on its own features", "auto on ACE")
 KEYS = ("energy_rmse", "energy_mae", "energy_p99", "force_rmse", "force_mae", "force_p99")
 
@@ -49,7 +49,7 @@ def train(candidates, features, test, way: str, size: int, seed: int) -> dict[st
 
 def main() -> None:
     candidates, test = split(torchdpp.read(REFERENCE / "wbe.extxyz.gz"))
-    candidates, test = thinned(candidates, 6000), thinned(test, 1500)
+    candidates, test = thinned(candidates, 6000), thinned(test, 1200)
     run = partial(
         train, candidates, torchdpp.featurize(candidates, torchdpp.ACE.from_pool(candidates)), test
     )

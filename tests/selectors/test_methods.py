@@ -144,11 +144,15 @@ def test_auto_ignores_the_columns_scales():
 
 
 @pytest.mark.parametrize("held", [10**6, 4000], ids=["landmarks", "coreset"])
-def test_auto_keeps_one_rare_row(held, monkeypatch):
+@pytest.mark.parametrize(("width", "own_column"), [(6, True), (200, True), (200, False)])
+def test_auto_keeps_one_rare_row(held, width, own_column, monkeypatch):
     monkeypatch.setattr(auto, "HELD", held)
-    X = gaussian(20_000, 6)
-    X[:, 5] = 0
-    X[12_345, 5] = 1e-3
+    X = gaussian(20_000, width)
+    if own_column:
+        X[:, 5] = 0
+        X[12_345, 5] = 1e-3
+    else:
+        X[12_345] *= 10
     assert 12_345 in select(X, 20)
 
 
@@ -158,6 +162,12 @@ def test_auto_past_its_designed_picks(monkeypatch):
     X, cost = gaussian(400, 3), np.arange(400) % 7 + 1
     assert len(select(X, 390).unique()) == 390
     assert cost[select(X, budget=300, cost=cost)].sum() == 300
+
+
+@pytest.mark.parametrize("copies", [1900, 30_000])
+def test_auto_takes_every_distinct_row_before_a_copy(copies):
+    X = torch.cat([gaussian(20, 4), torch.ones(copies, 4)])
+    assert len(X[select(X, 21)].unique(dim=0)) == 21
 
 
 def test_auto_prefers_the_cheap_copy():

@@ -11,13 +11,16 @@ from torchdpp.selectors.base import Selector
 from torchdpp.selectors.embedding import embedding
 from torchdpp.selectors.sequential import choose_greedily
 from torchdpp.selectors.task import Draw, Task, first_that_fit
-from torchdpp.selectors.thinning import Landmarks, coreset
+from torchdpp.selectors.thinning import Landmarks, coreset, nearest
 from torchdpp.selectors.variance import KernelVariance
 
 HELD = 200_000  # larger pools are thinned before anything else
 DESIGNED = 2000  # picks past so many are drawn by distance, which takes linear time
 CONDITIONED = 3000  # of more labelled rows, so many that cover them enter the covariance
 NOISE = 1e-3
+MASS_POWER = 1.3  # above one, it trades a little of the tail for a lower mean error
+TWIN = 1e-4
+STRAYS = 0.02  # the share of picks that may go to rows for being far from all the others
 LANDMARKS = 2000  # at least
 
 
@@ -53,7 +56,10 @@ class Auto(Selector):
 
 def _count(cost: Tensor | None, amount: float) -> int:
     """About how many picks ``amount`` pays for."""
-    return int(amount if cost is None else min(amount * float((1 / cost).mean()), len(cost)) + 1)
+    if cost is None:
+        return int(amount)
+    most = int((cost.sort().values.cumsum(0) <= amount).sum())
+    return max(int(min(amount * float((1 / cost).mean()), most)), 1)
 
 
 def _choose(
@@ -73,31 +79,64 @@ def _choose(
     count = _count(cost, amount)
     designed = min(count, DESIGNED)
     if len(points) <= (size := max(LANDMARKS, int(2.5 * designed))):
-        candidates, weights, designed = (
-            torch.arange(len(points), device=points.device),
-            masses,
-            count,
-        )
+        candidates = torch.arange(len(points), device=points.device)
+        weights, designed = masses, count
     else:
         thinned = landmarks()
         candidates, weights = thinned.draw(size, rng), thinned.owned(size)
-    model = KernelVariance(_covariance(points[candidates], given, rng), weights, NOISE)
-    share = (
-        amount if designed == count else amount * designed / count if cost is not None else designed
-    )
-    chosen = candidates[
-        choose_greedily(model, share, None if cost is None else cost[candidates], slack=0.6)
-    ]
-    if designed == count:
+    prices = torch.ones_like(masses, dtype=torch.float64) if cost is None else cost
+    order = prices[candidates].argsort(stable=True)
+    candidates, weights = candidates[order], weights[order]
+    sample, share = points[candidates], designed if cost is None else amount * (designed / count)
+    model = KernelVariance(_covariance(sample, given, rng), weights**MASS_POWER, NOISE)
+    # Rows that are all but the same would get the same label, so only the cheapest competes.
+    picks = choose_greedily(model, share, prices[candidates], slack=0.6, taken=_twins(sample))
+    chosen = candidates[_with_strays(picks, sample, weights, given, prices[candidates], share)]
+    left = amount - float(prices[chosen].sum())
+    if left < float(prices.min()) or len(chosen) == len(points):
         return chosen
     rest = landmarks()
-    rest.cover(points[chosen])
+    if len(chosen):
+        rest.cover(points[chosen])
     rest.free[chosen] = False
-    more = rest.draw(min(count, len(points)) - len(chosen), rng)
+    wanted = int(left) if cost is None else _count(cost, left)
+    more = rest.draw(min(wanted, len(points) - len(chosen)), rng)
     if cost is not None:
-        left = amount - float(cost[chosen].sum())
         more = more[on_device(first_that_fit(cost[more].cpu().numpy(), left), more.device)]
     return torch.cat([chosen, more])
+
+
+def _with_strays(
+    picks: Tensor,
+    points: Tensor,
+    masses: Tensor,
+    given: Tensor | None,
+    prices: Tensor,
+    amount: float,
+) -> Tensor:
+    """Give the last picks to points that all picks are far from: one row has too little mass."""
+    if len(picks) < 3:
+        return picks
+    gaps = nearest(points, points[picks] if given is None else torch.cat([points[picks], given]))[0]
+    far = max(1.0, 2 * float(masses @ gaps / masses.sum().clamp(min=1)))
+    gaps, strays = gaps.where(prices <= amount / 3, 0.0), []
+    for _ in range(max(int(STRAYS * len(picks)), 1)):
+        at = gaps.argmax()[None]
+        strays.append(at.where(gaps[at] > far, -1))
+        gaps = torch.minimum(gaps, (points - points[at]).norm(dim=1))
+    found = torch.cat(strays)
+    found = found[(found >= 0) & (prices[found].cumsum(0) <= amount / 3)]
+    return torch.cat([picks[prices[picks].cumsum(0) <= amount - prices[found].sum()], found])
+
+
+def _twins(points: Tensor) -> Tensor:
+    """The points that lie on an earlier one."""
+    found = []
+    for start in range(0, len(points), 256):
+        block = points[start : start + 256].double()
+        close = squared_distances(block, points[: start + 256].double()) < TWIN**2
+        found.append(close.tril(start - 1).any(dim=1))
+    return torch.cat(found).nonzero()[:, 0]
 
 
 def _kernel(left: Tensor, right: Tensor) -> Tensor:
