@@ -25,7 +25,7 @@ from torchdpp.study.style import house_style, legend, log_scale, panels, styles
 HERE = Path(__file__).resolve().parent
 SETS = ("W-Be", "W", "Be", "Si", "Ta", "Hf-O")
 HELD_OUT = ("Ta", "Hf-O")
-CANDIDATES = 3000  # QUESTS and CUR take time that grows as the square of the pool, or worse
+CANDIDATES = 2500  # QUESTS and CUR take time that grows as the square of the pool, or worse
 RIVALS = {
     "skmatter FPS": peers.skmatter_fps,
     "skmatter CUR": peers.skmatter_cur,

@@ -50,7 +50,7 @@ def test_given_budget_and_groups(cli):
     cli(f"{SELECT} --given done.xyz --budget 41 --degree 4")
     assert min(indices()) >= 30
     assert read("out.xyz").atom_counts.sum() == 40
-    cli(f"{SELECT} --budget 100 --cost atoms^3 --train-on forces --degree 4")
+    cli(f"{SELECT} --budget 100 --cost atoms^3 --level forces --degree 4")
     assert 92 < (read("out.xyz").atom_counts ** 3).sum() <= 100
     cli(f"{SELECT} -k 12 --min-per-group 6 --method random")
     assert read("out.xyz").groups.count("hot") == 6

@@ -87,13 +87,7 @@ def choose(options: argparse.Namespace, ranks: Ranks) -> Selection:
             f"-k is {options.k or 1}, but the pool has only {len(usable)} usable frames."
         )
 
-    outside = options.features_key or (
-        None if options.descriptor == ["ace"] else options.descriptor
-    )
-    shared = options.min_per_group > 0 or ranks.count > 1
-    level = options.level or default_level(
-        options.train_on, selector, outside, options.features, shared
-    )
+    level = options.level or default_level(options.train_on, options.features)
     settings: dict[str, Any] = {"method": options.method, "seed": options.seed, "level": level}
     # Each rank takes a run of frames with about as many atoms as the others'.
     sizes = pool.atom_counts[usable].cumsum()

@@ -81,7 +81,7 @@ def select_frames(
     known = None if given is None or len(given) == 0 else as_pool(given)
     descriptor = resolve_descriptor(descriptor, frames, known, selector, level)
     shared = options.get("groups") is not None or options.get("process_group") is not None
-    if level == "forces" and not _has_force_rows(selector, descriptor, shared):
+    if level == "forces" and (type(selector) is not Auto or type(descriptor) is not ACE or shared):
         raise ValueError(
             "The level forces needs the method auto, ACE and one process, and takes no groups."
         )
@@ -114,17 +114,10 @@ def select_frames(
     return shortlist[choose_blocks(blocks, information, k or budget, prices)].cpu()
 
 
-def default_level(
-    train_on: str, selector: Selector, descriptor: Any, features: Any, shared: bool = False
-) -> str:
-    """For forces, the better level that can be had. ``shared`` is among groups or ranks."""
-    if one_of("train_on", train_on, ("energies", "forces")) == "energies" or features is not None:
-        return "frames"
-    return "forces" if _has_force_rows(selector, descriptor, shared) else "sites"
-
-
-def _has_force_rows(selector: Selector, descriptor: Any, shared: bool) -> bool:
-    return type(selector) is Auto and (descriptor is None or type(descriptor) is ACE) and not shared
+def default_level(train_on: str, features: Any) -> str:
+    """For forces, sites did better than force rows on validation frames (docs/results.md)."""
+    forces = one_of("train_on", train_on, ("energies", "forces")) == "forces"
+    return "sites" if forces and features is None else "frames"
 
 
 def reduction(selector: Selector, level: str) -> str:

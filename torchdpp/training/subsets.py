@@ -39,7 +39,7 @@ class Curator:
             features,
             one_of(
                 "level",
-                level or default_level(train_on, self.selector, self.descriptor, features),
+                level or default_level(train_on, features),
                 LEVELS,
             ),
         )
