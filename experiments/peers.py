@@ -30,6 +30,7 @@ def bmdal(method: str, X: torch.Tensor, k: int) -> list[int]:
         MaxDetSelectionMethod,
     )
 
+    np.Inf = np.inf  # bmdal-reg still uses this name, which NumPy 2 dropped
     X = X / X.square().sum(dim=1).mean().sqrt()
     pool, train = (
         Features(IdentityFeatureMap(X.shape[1]), TensorFeatureData(x)) for x in (X, X[:0])

@@ -37,19 +37,20 @@ def main() -> None:
             name,
             len(own),
             float(np.mean([len(set(where[draw])) for draw in own])),
-            float(np.mean([3 in where[draw] for draw in own])),
         ]
         for name, own in draws.items()
     ]
     write_table(
         HERE / "results.csv",
-        ("method", "draws", "mean_basins_of_4", "share_with_positive_phi"),
+        ("method", "draws", "mean_basins"),
         rows,
     )
     with house_style():
         figure, grid = panels(4, 4, 2.0, sharey=True)
         for axes, (name, style) in zip(grid, styles(list(draws)).items(), strict=True):
-            axes.hist2d(*angles.T, 45, [(-180, 180)] * 2, cmap="Greys", norm=LogNorm(0.3, 3000))
+            axes.hist2d(
+                *angles.T, 45, range=[(-180, 180)] * 2, cmap="Greys", norm=LogNorm(0.3, 3000)
+            )
             axes.plot(
                 *angles[draws[name][0]].T,
                 linestyle="",

@@ -29,10 +29,8 @@ WAYS = (
 
 def study(name: str, held_out: str) -> list[list]:
     if name == "Si":
-        parts, sizes = (
-            [torchdpp.read(REFERENCE / f"si-{part}.extxyz.gz") for part in ("train", "test")],
-            (8, 24),
-        )
+        parts = [torchdpp.read(REFERENCE / f"si-{part}.extxyz.gz") for part in ("train", "test")]
+        sizes = (8, 24)
     else:
         parts, sizes = split(torchdpp.read(REFERENCE / "wbe.extxyz.gz")), (40, 120)
     candidates, test = parts if held_out == "test" else split(parts[0])

@@ -69,11 +69,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("name", choices=FIGURES)
     name = parser.parse_args().name
-    config, work, results = (
-        yaml.safe_load((HERE / f"{name}.yaml").read_text()),
-        HERE / "work",
-        HERE / name,
-    )
+    config = yaml.safe_load((HERE / f"{name}.yaml").read_text())
+    work = HERE / "work"
+    results = HERE / name
     work.mkdir(exist_ok=True)
     pool = frames_of(config["pool"][0])
     pool.write(work / f"{name}-pool.extxyz")

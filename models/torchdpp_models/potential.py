@@ -223,7 +223,15 @@ class Potential(LightningModule):
         if (trainer.should_stop or any(ends)) and type(
             self
         ).site_features is not Potential.site_features:
-            self.find_active_set(trainer.train_dataloader)
+            # Not the loader itself: after a stop within an epoch, it has only the rest of that.
+            loader: Any = trainer.train_dataloader
+            share = range(
+                self.global_rank % len(loader.dataset), len(loader.dataset), trainer.world_size
+            )
+            self.find_active_set(
+                loader.collate_fn([loader.dataset[at] for at in share[start : start + 8]])
+                for start in range(0, len(share), 8)
+            )
 
     @torch.no_grad()
     def find_active_set(self, batches: Any) -> None:

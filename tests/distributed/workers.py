@@ -22,10 +22,8 @@ def sharded():
 
     X, known = gaussian(6, 3), gaussian(1, 3, seed=1)
     for cut, k, given in ((2, 2, None), (0, 4, None), (6, 3, known)):
-        ours, alone = (
-            DPP(shard(X, cut), "linear", given=given, process_group=group),
-            DPP(X, "linear", given=given),
-        )
+        ours = DPP(shard(X, cut), "linear", given=given, process_group=group)
+        alone = DPP(X, "linear", given=given)
         assert_close(ours.inclusion_probabilities(k), shard(alone.inclusion_probabilities(k), cut))
         assert_close(ours.log_prob(range(k)), alone.log_prob(range(k)))
         law = exact_law(X, k, given=() if given is None else given)

@@ -53,10 +53,8 @@ def test_it_has_learned(model):
 def test_invariance(model):
     atoms, turn = alloys(2)[1], -torch.linalg.qr(gaussian(3, 3)).Q
     moved = atoms[[2, 0, 3, 1]]
-    moved.positions, moved.cell = (
-        moved.positions @ turn.numpy() + 3,
-        moved.cell.array @ turn.numpy(),
-    )
+    moved.positions = moved.positions @ turn.numpy() + 3
+    moved.cell = moved.cell.array @ turn.numpy()
     before, after = predict(model, atoms), predict(model, moved)
     assert_close(after["energy"], before["energy"])
     assert_close(after["forces"], before["forces"][[2, 0, 3, 1]] @ turn)
@@ -134,7 +132,8 @@ def test_extrapolation_grade(checkpoint, model):
     calculator, seen = Calculator(checkpoint[0]), alloys(40)[7]
     squeezed = seen.copy()
     squeezed.set_cell(0.8 * seen.cell, scale_atoms=True)
-    assert calculator.get_property("extrapolation_grade", seen) < 2
+    trained_on = CurationDataModule(alloys(40)).frames("train")
+    assert max(calculator.get_property("extrapolation_grade", atoms) for atoms in trained_on) < 2
     assert calculator.get_property("extrapolation_grade", squeezed) > 5
     coefficients = torch.linalg.solve(model.active_set.T, featurize([squeezed], model, "none").T)
     assert_close(

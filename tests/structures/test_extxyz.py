@@ -170,10 +170,8 @@ def structures(draw):
     rng = np.random.default_rng(draw(st.integers(0, 10**6)))
     count = draw(st.integers(1, 5))
     atoms = Atoms(rng.integers(1, 100, count), rng.normal(0, 9, (count, 3)))
-    atoms.cell, atoms.pbc = (
-        9 * np.eye(3) + rng.normal(size=(3, 3)),
-        draw(st.tuples(*[st.booleans()] * 3)),
-    )
+    atoms.cell = 9 * np.eye(3) + rng.normal(size=(3, 3))
+    atoms.pbc = draw(st.tuples(*[st.booleans()] * 3))
     words = st.text("abc xyz=,é/-", min_size=1).map(lambda text: f"q{text}q")
     values = words | st.integers(-99, 99) | st.floats(-1e9, 1e9) | st.booleans()
     atoms.info = draw(st.dictionaries(st.text("klmn_", min_size=1), values, max_size=3))

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
@@ -32,9 +32,8 @@ def progress(label: str, total: int) -> Iterator[Callable[[int], None]]:
     """A bar on a terminal, and a line for each quarter in a log."""
     console = Console(stderr=True, quiet=os.environ.get("RANK", "0") != "0")
     columns = (label, BarColumn(), MofNCompleteColumn(), TimeRemainingColumn())
-    with Progress(
-        *columns, console=console, transient=True, disable=not console.is_terminal
-    ) as bar:
+    bar = Progress(*columns, console=console, transient=True)
+    with bar if console.is_terminal else nullcontext():
         task, done = bar.add_task(label, total=total), 0
 
         def advance(count: int) -> None:

@@ -56,10 +56,8 @@ def _design_rows(ace: ACE, frames: Pool, device: torch.device) -> Iterator[Tenso
     from torchdpp.structures.graphs import to_batch
 
     for run in runs_of(frames.atom_counts, 512):
-        batch, counts = (
-            to_batch(frames[run], ace.cutoff, labels=False).to(device),
-            frames.atom_counts[run].tolist(),
-        )
+        batch = to_batch(frames[run], ace.cutoff, labels=False).to(device)
+        counts = frames.atom_counts[run].tolist()
         for sites, slopes in zip(
             ace(batch).split(counts), ace.gradients(batch)[0].split(counts), strict=True
         ):

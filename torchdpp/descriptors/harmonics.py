@@ -30,10 +30,8 @@ def spherical_harmonics(x: Tensor, y: Tensor, z: Tensor, degree: int) -> Tensor:
                 )
                 before, legendre = legendre, a * (z * legendre - b * before)
             if m:
-                rows[ell * (ell + 1) + m], rows[ell * (ell + 1) - m] = (
-                    legendre * cosine,
-                    legendre * sine,
-                )
+                rows[ell * (ell + 1) + m] = legendre * cosine
+                rows[ell * (ell + 1) - m] = legendre * sine
             elif isinstance(legendre, Tensor):
                 rows[ell * (ell + 1)] = legendre
     return torch.stack(rows)

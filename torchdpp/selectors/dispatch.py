@@ -101,10 +101,8 @@ def select(
     if weights is not None:
         scores = per_row("weights", weights, local, rows.device, zero=True)
         worthless = rows.ranks.gather(((scores == 0).nonzero()[:, 0] + rows.offset).cpu())
-        task, dropped = (
-            replace(task, weights=scores),
-            torch.cat([dropped, *(w.to(dropped) for w in worthless)]),
-        )
+        task = replace(task, weights=scores)
+        dropped = torch.cat([dropped, *(w.to(dropped) for w in worthless)])
     keep: Tensor | slice = slice(None)
     if len(dropped := dropped.unique()):
         numbers = torch.arange(local, device=rows.device)

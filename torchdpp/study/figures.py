@@ -45,7 +45,10 @@ def learning_curves(
                 label="whole pool",
             )
         axes.set(xlabel=f"Training set ({unit})", ylabel=METRICS[metric], xscale="log")
-        ticks = [size for at, size in enumerate(sizes) if at == 0 or size > 1.5 * sizes[at - 1]]
+        ticks, room = sizes[:1], (sizes[-1] / sizes[0]) ** 0.18
+        for size in sizes[1:]:
+            if size >= room * ticks[-1]:
+                ticks.append(size)
         axes.set_xticks(ticks, [f"{size:,.10g}" for size in ticks])
         axes.set_xticks([], minor=True)
         log_scale(axes, "y")
@@ -125,10 +128,8 @@ def group_errors(names: Sequence[str], percentiles: Mapping[str, np.ndarray]) ->
     """``percentiles`` are ``[groups, 5]``: the 5th, 25th, 50th, 75th and 95th."""
     figure, axes = _by_group(names, len(percentiles))
     for at, (name, style) in enumerate(styles(list(percentiles)).items()):
-        rows, values = (
-            _rows(len(names), at, len(percentiles)),
-            100 * percentiles[name].T.clip(min=1e-9),
-        )
+        rows = _rows(len(names), at, len(percentiles))
+        values = 100 * percentiles[name].T.clip(min=1e-9)
         axes.hlines(rows, values[0], values[4], color=style["color"], linewidth=0.6)
         axes.hlines(rows, values[1], values[3], color=style["color"], linewidth=2)
         axes.plot(values[2], rows, linestyle="", label=label(name), **style)

@@ -58,12 +58,10 @@ class LinearFit:
         ridges: Sequence[float | None],
         progress: Progress | None,
     ) -> None:
-        self.prior, self.features, self.labels, self.ridges = (
-            ace.smoothness_prior(),
-            features,
-            labels,
-            ridges,
-        )
+        self.prior = ace.smoothness_prior()
+        self.features = features
+        self.labels = labels
+        self.ridges = ridges
         self.starts = np.concatenate([[0], parts[0].atom_counts.cumsum()])
         self.slopes = (
             None if progress is None else [_force_rows(ace, part, progress) for part in parts]
@@ -71,10 +69,8 @@ class LinearFit:
 
     def __call__(self, chosen: np.ndarray, seed: int) -> list[list[Values]]:
         """For each ridge, the predictions on each held-out set."""
-        problem, weight = (
-            LeastSquares(self.prior),
-            1.0 if self.slopes is None else ENERGY_WEIGHT**0.5,
-        )
+        problem = LeastSquares(self.prior)
+        weight = 1.0 if self.slopes is None else ENERGY_WEIGHT**0.5
         for some in torch.from_numpy(chosen[np.isfinite(self.labels.energies[chosen])]).split(8192):
             problem.add(
                 weight * self.features[0].read(some).cpu(),

@@ -23,6 +23,7 @@ _STYLES = {
     "entropy": ("#000000", "*"),
 }
 _SPARE = (("#332288", "<"), ("#882255", ">"), ("#999933", "p"), ("#44AA99", "h"), ("#AA4499", "d"))
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _SETTINGS: Any = {
     "font.size": 9,
     "axes.titlesize": 9,
@@ -81,9 +82,13 @@ def log_scale(axes: Axes, which: str) -> None:
         else (1, 1.5, 2, 3, 4, 5, 6, 8)
     )
     axis.set_major_locator(LogLocator(subs=steps, numticks=9))
-    axis.set_major_formatter(
-        FuncFormatter(lambda value, _: f"{value:,.0f}" if 1000 <= value < 1e7 else f"{value:.3g}")
-    )
+
+    def spelled(value: float, _: int) -> str:
+        if decades > 3 and (high > 1e5 or low < 1e-4):
+            return "10" + str(round(np.log10(value))).translate(_SUPERSCRIPTS)
+        return f"{value:,.0f}" if value >= 1000 else f"{value:.3g}"
+
+    axis.set_major_formatter(FuncFormatter(spelled))
     axis.set_minor_formatter(NullFormatter())
 
 

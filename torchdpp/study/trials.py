@@ -59,10 +59,8 @@ class Runner:
         return self._draws[name]
 
     def run(self, selector: Selector, name: str, size: float, trial: int) -> Trial:
-        kept, key = (
-            self.journal.trials,
-            {"method": name, "size": size, "trial": trial, "selector": repr(selector)},
-        )
+        kept = self.journal.trials
+        key = {"method": name, "size": size, "trial": trial, "selector": repr(selector)}
         if (name, size, trial) in kept and kept[name, size, trial]["selector"] == key["selector"]:
             return kept[name, size, trial]
         if trial and selector._deterministic and isinstance(self.judge, LinearFit):

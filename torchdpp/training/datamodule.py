@@ -109,11 +109,9 @@ class CurationDataModule(LightningDataModule):
         if reselect_every is not None and size is None:
             raise ValueError("reselect_every needs a size.")
         self.size, self.seed, self.split_seed = size, whole_number("seed", seed), split_seed
-        self.batch_size, self.num_workers, self.reselect_every = (
-            batch_size,
-            num_workers,
-            reselect_every,
-        )
+        self.batch_size = batch_size
+        self.num_workers = num_workers
+        self.reselect_every = reselect_every
         self.cutoff = None if cutoff is None else real_number("cutoff", cutoff)
         self._curator = Curator(
             selector, descriptor, features, train_on, level, grow_by, max_size, layer

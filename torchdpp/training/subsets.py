@@ -35,14 +35,8 @@ class Curator:
             instantiate(selector) if isinstance(selector, dict) else selector
         )
         self.descriptor = instantiate(descriptor) if isinstance(descriptor, dict) else descriptor
-        self.features, self.level = (
-            features,
-            one_of(
-                "level",
-                level or default_level(train_on, features),
-                LEVELS,
-            ),
-        )
+        self.features = features
+        self.level = one_of("level", level or default_level(train_on, features), LEVELS)
         self.grow_by, self.max_size, self.layer = grow_by, max_size, layer
 
     def first(self, pool: Pool, candidates: np.ndarray, size: int, seed: int) -> np.ndarray:
