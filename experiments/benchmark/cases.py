@@ -149,7 +149,7 @@ def describe(side: str, device: str):
     from ace_jax import site_descriptors
     from ace_jax.basis.model import BasisSpec, build_basis
 
-    basis = build_basis(BasisSpec(order=3, max_degree=9, elements=("Be", "W"), wL=1.0, rcut=5.5))
+    basis = build_basis(BasisSpec(order=3, max_degree=8, elements=("Be", "W"), wL=1.0, rcut=5.5))
 
     def call() -> np.ndarray:
         sites = (

@@ -125,7 +125,10 @@ def main() -> None:
                     **style,
                 )
             axes.set_title(name + " (held out)" * (name in HELD_OUT))
-            log_scale(axes, "x")
+            axes.set_xscale("log")
+            ticks = [k for k in (25, 50, 100, 400, 1000) if k < axes.get_xlim()[1]]
+            axes.set_xticks(ticks, map(str, ticks))
+            axes.set_xticks([], minor=True)
             log_scale(axes, "y")
         figure.supxlabel("Training set (frames)", fontsize=9)
         figure.supylabel("Energy RMSE (meV/atom)", fontsize=9)
