@@ -34,7 +34,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.path.append("")  # so that a class path can name a module in the working folder
     handler, log = logging.StreamHandler(), logging.getLogger("torchdpp")
     log.addHandler(handler)
-    log.setLevel(logging.INFO if os.environ.get("RANK", "0") == "0" else logging.ERROR)
+    rank = os.environ.get("RANK", os.environ.get("LOCAL_RANK", "0"))
+    log.setLevel(logging.INFO if rank == "0" else logging.ERROR)
     try:
         if command not in COMMANDS:
             raise ValueError(f"Unknown command {command!r}. Choose from: {', '.join(COMMANDS)}.")
