@@ -82,6 +82,11 @@ class Rows:
         rows[mine] = own
         return self.ranks.sum(rows)
 
+    def marked(self, mask: Tensor) -> Tensor:
+        """The global numbers of the rows that the ranks' masks mark, on every rank."""
+        own = mask.nonzero()[:, 0] + self.offset
+        return own if self.alone else torch.cat(self.ranks.gather(own.cpu())).to(own.device)
+
     def reading(self, read: Callable[[Index], Tensor], width: int | None = None) -> "Rows":
         """Other columns for the same rows, computed when they are read."""
         return replace(self, read=read, width=self.width if width is None else width)

@@ -99,8 +99,7 @@ def _choose(
     if len(chosen):
         rest.cover(points[chosen])
     rest.free[chosen] = False
-    wanted = int(left) if cost is None else _count(cost, left)
-    more = rest.draw(min(wanted, len(points) - len(chosen)), rng)
+    more = rest.draw(min(_count(cost, left), len(points) - len(chosen)), rng)
     if cost is not None:
         more = more[on_device(first_that_fit(cost[more].cpu().numpy(), left), more.device)]
     return torch.cat([chosen, more])

@@ -100,9 +100,8 @@ def select(
         task = replace(task, cost=per_row("cost", cost, local, rows.device, zero=False).detach())
     if weights is not None:
         scores = per_row("weights", weights, local, rows.device, zero=True)
-        worthless = rows.ranks.gather(((scores == 0).nonzero()[:, 0] + rows.offset).cpu())
         task = replace(task, weights=scores)
-        dropped = torch.cat([dropped, *(w.to(dropped) for w in worthless)])
+        dropped = torch.cat([dropped, rows.marked(scores == 0)])
     keep: Tensor | slice = slice(None)
     if len(dropped := dropped.unique()):
         numbers = torch.arange(local, device=rows.device)

@@ -18,7 +18,7 @@ def plan(selector: Selector, task: Task) -> Draw:
     repeats = _repeats(task)
     if repeats is None:
         return _spending(selector, task)
-    copies = _all_indices(task, repeats)
+    copies = task.rows.marked(repeats)
     fresh = task.subset((~repeats).nonzero()[:, 0])
     inner = cache(lambda: _spending(selector, fresh))
 
@@ -30,12 +30,6 @@ def plan(selector: Selector, task: Task) -> Draw:
         return torch.cat([chosen, copies[: int(amount) - len(chosen)]])
 
     return draw
-
-
-def _all_indices(task: Task, mask: Tensor) -> Tensor:
-    """The global numbers of the candidates that the ranks' masks mark."""
-    own = mask.nonzero()[:, 0] + task.rows.offset
-    return own if task.rows.alone else torch.cat(task.rows.ranks.gather(own.cpu())).to(own.device)
 
 
 def with_groups(

@@ -10,6 +10,7 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from ase.stress import full_3x3_to_voigt_6_stress
 
 KINDS = ("energy", "forces", "stress")
+PER_ATOM = ("forces", "energies", "charges", "magmoms", "stresses")  # of a calculator's results
 _CODES = ("ref", "dft", "qm", "pbe", "vasp", "gpaw", "qe", "castep", "aims", "cp2k")
 _STEMS = {
     "energy": ("energy", "total_energy", "totenergy", "toteng", "potential_energy"),

@@ -15,6 +15,7 @@ from ase.stress import voigt_6_to_full_3x3_stress
 
 from torchdpp.structures.atomic import atomic
 from torchdpp.structures.header import quote
+from torchdpp.structures.labels import PER_ATOM
 from torchdpp.structures.text import COMPRESSORS, plain_name
 
 Target = str | os.PathLike[str]
@@ -75,7 +76,7 @@ def frame_text(atoms: Atoms) -> str:
     del arrays["numbers"]
     columns = {"species": np.array(atoms.get_chemical_symbols()), "pos": arrays.pop("positions")}
     for name, value in getattr(atoms.calc, "results", {}).items():
-        if name in ("forces", "energies", "charges", "magmoms", "stresses"):
+        if name in PER_ATOM:
             columns[name] = np.asarray(value)
         else:
             info[name] = voigt_6_to_full_3x3_stress(value).ravel() if name == "stress" else value

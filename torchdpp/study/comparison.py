@@ -13,7 +13,7 @@ import torch
 from torchdpp.descriptors.ace import ACE
 from torchdpp.descriptors.cache import stored_features
 from torchdpp.descriptors.featurize import Progress
-from torchdpp.numerics.checks import one_of, real_number, whole_number
+from torchdpp.numerics.checks import real_number, whole_number
 from torchdpp.numerics.rows import Rows, as_rows
 from torchdpp.selectors.base import Selector
 from torchdpp.selectors.determinantal import Sampler
@@ -28,6 +28,7 @@ from torchdpp.study.fitting import LightningFit, LinearFit, labels_of
 from torchdpp.study.journal import Journal
 from torchdpp.study.report import Findings, write_report
 from torchdpp.study.trials import WHOLE, Runner
+from torchdpp.training.curation import on_forces, suited_basis
 from torchdpp.training.runs import claim_folder
 from torchdpp.training.supervision import check_labels
 
@@ -87,7 +88,7 @@ def compare(
         The answer in a sentence.
     """
     selectors = _named(methods)
-    forces = one_of("train_on", train_on, ("energies", "forces")) == "forces"
+    forces = on_forces(train_on)
     whole_number("trials", trials, 1)
     if not 0 < real_number("val_fraction", val_fraction) < 1:
         raise ValueError(f"val_fraction must be below 1, not {val_fraction}.")
@@ -186,11 +187,9 @@ def compare(
 
 def default_basis(pool: Pool, forces: bool) -> ACE:
     """With forces every atom has three rows, so the basis is smaller."""
-    size = (
-        np.clip(1.5e8 / pool.atom_counts.sum(), 100, 500)
-        if forces
-        else np.clip(2e8 / len(pool), 60, 1200)
-    )
+    if not forces:
+        return suited_basis(pool, "mean")
+    size = np.clip(1.5e8 / pool.atom_counts.sum(), 100, 500)
     return ACE.of_size(pool.elements, suggest_cutoff(pool), size=int(size))
 
 

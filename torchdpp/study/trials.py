@@ -16,7 +16,7 @@ from torchdpp.structures.pool import Pool
 from torchdpp.study.fitting import LinearFit, Values
 from torchdpp.study.journal import Journal, Trial
 from torchdpp.study.statistics import errors, relative_errors
-from torchdpp.training.curation import resolve_descriptor
+from torchdpp.training.curation import suited_basis
 
 WHOLE = ""  # the name under which the fit to all candidates is kept
 
@@ -45,7 +45,7 @@ class Runner:
         if name not in self._draws:
             start, task = time.perf_counter(), self.task
             if "sites" in selector._takes:
-                ace = resolve_descriptor(None, self.parts[0], None, selector, "sites")
+                ace = suited_basis(self.parts[0], "none")
                 sites = as_rows(stored_features(self.parts[0], ace, "none", cache=False)).to(
                     task.rows.device
                 )

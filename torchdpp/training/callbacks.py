@@ -9,7 +9,7 @@ from ase.stress import full_3x3_to_voigt_6_stress
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 
-from torchdpp.structures.labels import KINDS, Labels
+from torchdpp.structures.labels import KINDS, PER_ATOM, Labels
 from torchdpp.structures.pool import Pool, input_paths
 from torchdpp.structures.writing import check_target, write_frames
 
@@ -87,8 +87,7 @@ class PredictionWriter(Callback):
             if number not in results:
                 raise ValueError(f"Frame {number} was not predicted: is limit_predict_batches set?")
             for name, value in getattr(atoms.calc, "results", {}).items():
-                per_atom = name in ("forces", "energies", "charges", "magmoms")
-                (atoms.arrays if per_atom else atoms.info)[f"REF_{name}"] = value
+                (atoms.arrays if name in PER_ATOM else atoms.info)[f"REF_{name}"] = value
             for kind in KINDS:  # left in place only if it was in conflict
                 for home in (atoms.info, atoms.arrays):
                     if kind in home:

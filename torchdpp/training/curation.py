@@ -116,8 +116,11 @@ def select_frames(
 
 def default_level(train_on: str, features: Any) -> str:
     """For forces, sites did better than force rows on validation frames (docs/results.md)."""
-    forces = one_of("train_on", train_on, ("energies", "forces")) == "forces"
-    return "sites" if forces and features is None else "frames"
+    return "sites" if on_forces(train_on) and features is None else "frames"
+
+
+def on_forces(train_on: str) -> bool:
+    return one_of("train_on", train_on, ("energies", "forces")) == "forces"
 
 
 def reduction(selector: Selector, level: str) -> str:
@@ -134,7 +137,10 @@ def resolve_descriptor(
         return checkpoint_descriptor(Path(descriptor))
     if descriptor is not None:
         return descriptor
-    reduce = reduction(selector, level)
+    return suited_basis(pool, reduction(selector, level), others)
+
+
+def suited_basis(pool: Pool, reduce: str, others: Pool | None = None) -> ACE:
     rows = row_count(pool, reduce) * (3 if reduce == "extremes" else 1)
     size = np.clip(STORED_ENTRIES / rows, 60, LARGEST_BASIS[reduce])
     elements = pool.elements + ([] if others is None else others.elements)
