@@ -11,7 +11,7 @@ import torch
 
 import torchdpp
 from torchdpp.numerics.rows import Rows
-from torchdpp.structures.atomic import write_text
+from torchdpp.storage.whole_files import write_text
 from torchdpp.structures.splitting import split_by_group
 from torchdpp.study.fitting import LinearFit, labels_of
 from torchdpp.study.page import csv_text

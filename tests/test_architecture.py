@@ -4,7 +4,17 @@ from pathlib import Path
 import torchdpp
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["numerics", "dpp", "selectors", "structures", "descriptors", "training", "study", "cli"]
+LAYERS = [
+    "storage",
+    "numerics",
+    "dpp",
+    "selectors",
+    "structures",
+    "descriptors",
+    "training",
+    "study",
+    "cli",
+]
 
 
 def imports(folder):
@@ -25,7 +35,7 @@ def test_each_layer_imports_only_those_above_it():
         for path, module, _ in imports(ROOT / "torchdpp" / layer):
             package, _, rest = module.partition(".")
             assert package != "torchdpp_models", path
-            assert at > 2 or package not in ("ase", "lightning", "torch_geometric", "scipy"), path
+            assert at > 3 or package not in ("ase", "lightning", "torch_geometric", "scipy"), path
             if package == "torchdpp" and layer != "cli":
                 assert rest.partition(".")[0] in ["version", *LAYERS[: at + 1]], (path, module)
 

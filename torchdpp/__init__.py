@@ -14,12 +14,12 @@ if TYPE_CHECKING:
     from torchdpp.numerics.checks import ApproximationWarning
     from torchdpp.numerics.least_squares import LeastSquares
     from torchdpp.selectors.dispatch import select
+    from torchdpp.storage.checkpoints import load_model
     from torchdpp.structures.edges import edge_vectors
     from torchdpp.structures.graphs import to_batch
     from torchdpp.structures.pool import Pool
     from torchdpp.structures.reading import read
     from torchdpp.study.comparison import compare
-    from torchdpp.training.checkpoints import load_model
     from torchdpp.training.curation import select_frames
     from torchdpp.training.datamodule import CurationDataModule
     from torchdpp.training.learning import learn
@@ -37,7 +37,7 @@ _HOMES = {
     "edge_vectors": "structures.edges",
     "featurize": "descriptors.featurize",
     "learn": "training.learning",
-    "load_model": "training.checkpoints",
+    "load_model": "storage.checkpoints",
     "read": "structures.reading",
     "select": "selectors.dispatch",
     "select_frames": "training.curation",

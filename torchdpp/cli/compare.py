@@ -84,8 +84,8 @@ def run(command: str, arguments: list[str]) -> None:
     from torchdpp.cli.printing import progress, say, table
     from torchdpp.numerics.checks import real_number
     from torchdpp.selectors.dispatch import as_selector
+    from torchdpp.storage.class_paths import instantiate
     from torchdpp.study.comparison import default_basis
-    from torchdpp.training.checkpoints import instantiate
 
     methods = options.methods
     if isinstance(methods, dict):

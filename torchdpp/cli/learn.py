@@ -35,7 +35,7 @@ def run(command: str, arguments: list[str]) -> None:
 
 def _structures(entry: Any) -> Any:
     """Paths, or entries that call a builder like ``ase.build.bulk`` and ``repeat`` the cell."""
-    from torchdpp.training.checkpoints import instantiate
+    from torchdpp.storage.class_paths import instantiate
 
     entries = entry if isinstance(entry, list) else [entry]
     if not all(isinstance(item, dict) for item in entries):

@@ -13,8 +13,8 @@ from lightning.pytorch.utilities.model_helpers import is_overridden
 
 from torchdpp.cli.options import find_config
 from torchdpp.cli.printing import say, table
+from torchdpp.storage.checkpoints import open_checkpoint
 from torchdpp.training.callbacks import LastCheckpoint, LastValidation, PredictionWriter
-from torchdpp.training.checkpoints import open_checkpoint
 from torchdpp.training.datamodule import CurationDataModule
 from torchdpp.training.quiet import IRRELEVANT
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from torchdpp.cli.selecting import Selection
-from torchdpp.structures.atomic import atomic, write_text
+from torchdpp.storage.whole_files import write_text, written_whole
 from torchdpp.structures.discovery import RECORD_SUFFIX, find_files
 from torchdpp.structures.record import selection_record
 from torchdpp.structures.writing import check_free, check_target, is_folder
@@ -68,8 +68,8 @@ def write_outputs(options: argparse.Namespace, selection: Selection) -> None:
     with ExitStack() as stack:
         for path, frames in ((options.output, chosen), (options.rest, rest)):
             if path is not None:
-                scratch = stack.enter_context(atomic(path))
+                scratch = stack.enter_context(written_whole(path))
                 frames.write(f"{scratch}{os.sep * is_folder(path)}", options.format)
         for path, text in texts.items():
             if path is not None:
-                write_text(stack.enter_context(atomic(path)), text)
+                write_text(stack.enter_context(written_whole(path)), text)

@@ -22,11 +22,11 @@ from torchdpp.numerics.ranks import Ranks
 from torchdpp.numerics.rows import as_rows
 from torchdpp.selectors.base import Selector
 from torchdpp.selectors.dispatch import as_selector, require
+from torchdpp.storage.class_paths import import_class
 from torchdpp.structures.costs import frame_costs, frame_values
 from torchdpp.structures.neighbours import closest_approach
 from torchdpp.structures.pool import Pool, place_of
 from torchdpp.structures.reading import read
-from torchdpp.training.checkpoints import import_class
 from torchdpp.training.curation import (
     checkpoint_descriptor,
     default_level,

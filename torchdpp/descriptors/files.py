@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from ase import Atoms
 
-from torchdpp.structures.header import FORTRAN, brief
+from torchdpp.structures.formats.header import FORTRAN, brief
+from torchdpp.structures.formats.text import STREAM_ERRORS, open_text, plain_name
 from torchdpp.structures.labels import keys_found
-from torchdpp.structures.text import STREAM_ERRORS, open_text, plain_name
 
 _COMMENT = re.compile(r"sep=|#(?!#|N/A|[A-Z/0]+[!?])")  # but not a spreadsheet's #N/A or #DIV/0!
 

@@ -6,8 +6,8 @@ import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from torchdpp.structures.foreign import is_deepmd
-from torchdpp.structures.text import plain_name
+from torchdpp.structures.formats.deepmd import is_deepmd
+from torchdpp.structures.formats.text import plain_name
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 # In a folder, only names like these are taken for structures.

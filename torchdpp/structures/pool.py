@@ -12,7 +12,7 @@ from ase import Atoms
 from ase.data import chemical_symbols
 
 from torchdpp.numerics.runs import runs_of
-from torchdpp.structures.extxyz import atoms_from_text
+from torchdpp.structures.formats.extxyz import atoms_from_text
 from torchdpp.structures.geometry import Geometry
 from torchdpp.structures.labels import KINDS, attach_labels, label_of, snapshot
 from torchdpp.structures.store import Part, Store, describe_place

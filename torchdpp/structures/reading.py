@@ -9,14 +9,17 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
-from torchdpp.structures import foreign
-from torchdpp.structures.columns import element_of
 from torchdpp.structures.discovery import Paths, find_files
-from torchdpp.structures.extxyz import read_extxyz
+from torchdpp.structures.formats.columns import element_of
+from torchdpp.structures.formats.deepmd import read_deepmd
+from torchdpp.structures.formats.extxyz import read_extxyz
+from torchdpp.structures.formats.fitsnap import read_fitsnap
+from torchdpp.structures.formats.lammps import read_lammps_dump
+from torchdpp.structures.formats.text import STREAM_ERRORS, open_text, plain_name
+from torchdpp.structures.formats.through_ase import read_with_ase
 from torchdpp.structures.labels import snapshot
 from torchdpp.structures.pool import Pool, view
 from torchdpp.structures.store import Fault, Part, Store, describe_place
-from torchdpp.structures.text import STREAM_ERRORS, open_text, plain_name
 
 
 def read(
@@ -97,7 +100,7 @@ def _keys(energy: str | None, forces: str | None, stress: str | None) -> dict[st
 
 def _parts(path: Path, format: str | None, types: Mapping[int, str]) -> Iterator[Part | Fault]:
     if path.is_dir():
-        return _from_atoms(foreign.read_deepmd(path, types))
+        return _from_atoms(read_deepmd(path, types))
     try:
         with open_text(path) as file:
             head = file.read(4096)
@@ -110,12 +113,12 @@ def _parts(path: Path, format: str | None, types: Mapping[int, str]) -> Iterator
         r"\s*\d+\s*\n(.*\n\s*[A-Za-z]{1,2}(\s+\S+){3}|(?i:.*properties\s*=))", head
     )
     if format in (None, "lammps-dump-text") and head.lstrip().startswith("ITEM:"):
-        return _from_atoms(foreign.read_lammps_dump(path, types))
+        return _from_atoms(read_lammps_dump(path, types))
     if format in ("extxyz", "xyz") or (format is None and (by_name or by_content or not head)):
         return read_extxyz(path, types)
     if format is None and re.search(r'\{\s*"Dataset"', head):
-        return _from_atoms(foreign.read_fitsnap(path))
-    return _from_atoms(foreign.read_with_ase(path, format, types))
+        return _from_atoms(read_fitsnap(path))
+    return _from_atoms(read_with_ase(path, format, types))
 
 
 def _from_atoms(source: Iterator[Atoms]) -> Iterator[Part | Fault]:

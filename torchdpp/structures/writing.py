@@ -13,10 +13,10 @@ from ase import Atoms
 from ase.constraints import FixAtoms, FixCartesian
 from ase.stress import voigt_6_to_full_3x3_stress
 
-from torchdpp.structures.atomic import atomic
-from torchdpp.structures.header import quote
+from torchdpp.storage.whole_files import written_whole
+from torchdpp.structures.formats.header import quote
+from torchdpp.structures.formats.text import COMPRESSORS, plain_name
 from torchdpp.structures.labels import PER_ATOM
-from torchdpp.structures.text import COMPRESSORS, plain_name
 
 Target = str | os.PathLike[str]
 _KINDS = {"f": "R", "i": "I", "u": "I", "b": "L"}
@@ -58,7 +58,7 @@ def write_frames(
 ) -> None:
     """``texts`` has the extended XYZ of the frames that came as such."""
     format = _format_of(path, format)
-    with atomic(path) as scratch:
+    with written_whole(path) as scratch:
         if not is_folder(path):
             _write(scratch, format, frames, texts, path)
             return

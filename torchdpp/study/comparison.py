@@ -19,6 +19,7 @@ from torchdpp.selectors.base import Selector
 from torchdpp.selectors.determinantal import Sampler
 from torchdpp.selectors.dispatch import as_selector, name_of
 from torchdpp.selectors.task import Task
+from torchdpp.storage.run_folders import claim_folder
 from torchdpp.structures.costs import frame_costs
 from torchdpp.structures.neighbours import suggest_cutoff
 from torchdpp.structures.pool import Pool, content_digest
@@ -29,7 +30,6 @@ from torchdpp.study.journal import Journal
 from torchdpp.study.report import Findings, write_report
 from torchdpp.study.trials import WHOLE, Runner
 from torchdpp.training.curation import on_forces, suited_basis
-from torchdpp.training.runs import claim_folder
 from torchdpp.training.supervision import check_labels
 
 Meter = Callable[[str, int], AbstractContextManager[Progress]]

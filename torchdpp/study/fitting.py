@@ -14,9 +14,9 @@ from torchdpp.descriptors.featurize import Progress
 from torchdpp.numerics.least_squares import LeastSquares
 from torchdpp.numerics.rows import Rows
 from torchdpp.numerics.runs import runs_of
+from torchdpp.storage.class_paths import import_class, instantiate
 from torchdpp.structures.labels import label_of
 from torchdpp.structures.pool import Pool, place_of
-from torchdpp.training.checkpoints import import_class, instantiate
 
 ENERGY_WEIGHT = 100.0  # beside forces, as in configs/linear_ace_forces.yaml
 

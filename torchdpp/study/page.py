@@ -10,7 +10,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from torchdpp.structures.atomic import atomic
+from torchdpp.storage.whole_files import written_whole
 from torchdpp.version import __version__
 
 _STYLE = """
@@ -43,8 +43,8 @@ class Page:
             if self.folder is not None:
                 self.folder.mkdir(exist_ok=True)
                 with (
-                    atomic(self.folder / f"{name}.png") as png,
-                    atomic(self.folder / f"{name}.pdf") as pdf,
+                    written_whole(self.folder / f"{name}.png") as png,
+                    written_whole(self.folder / f"{name}.pdf") as pdf,
                 ):
                     png.write_bytes(picture.getvalue())
                     figure.savefig(pdf)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from torchdpp.numerics.rows import Rows
-from torchdpp.structures.atomic import write_text
+from torchdpp.storage.whole_files import write_text
 from torchdpp.structures.pool import Pool
 from torchdpp.study import figures
 from torchdpp.study.coverage import SHOWN_GROUPS, add_map, add_rates

@@ -23,9 +23,9 @@ from torchdpp.selectors.base import Selector
 from torchdpp.selectors.dispatch import as_selector, require, select
 from torchdpp.selectors.fisher import choose_blocks
 from torchdpp.selectors.uniform import Random
+from torchdpp.storage.checkpoints import load_model
 from torchdpp.structures.neighbours import suggest_cutoff
 from torchdpp.structures.pool import Pool, as_pool
-from torchdpp.training.checkpoints import load_model
 
 LEVELS = ("frames", "sites", "forces")
 STORED_ENTRIES = 2e8  # the default basis shrinks so that a pool's descriptors stay near 1.6 GB

@@ -16,16 +16,17 @@ from ase import Atoms
 from torchdpp.numerics.checks import real_number, whole_number
 from torchdpp.numerics.seeds import child_seed, generator
 from torchdpp.selectors.dispatch import as_selector
-from torchdpp.structures.atomic import atomic, write_text
+from torchdpp.storage.checkpoints import load_model
+from torchdpp.storage.class_paths import instantiate
+from torchdpp.storage.run_folders import claim_folder
+from torchdpp.storage.whole_files import write_text, written_whole
 from torchdpp.structures.labels import Labels
 from torchdpp.structures.pool import Pool, geometry_digest
 from torchdpp.structures.reading import open_pool, read
 from torchdpp.training.acquisition import UNCERTAINTIES, acquire
-from torchdpp.training.checkpoints import instantiate, load_model
 from torchdpp.training.datamodule import CurationDataModule
 from torchdpp.training.dynamics import run_dynamics
 from torchdpp.training.quiet import quiet_trainer
-from torchdpp.training.runs import claim_folder
 
 log = logging.getLogger("torchdpp")
 DEFAULT_MODEL = {
@@ -157,12 +158,15 @@ def learn(
         new, failed = _label_all(place, make_calculator, first=not known)
         known += new
         if not (place / "model.ckpt").exists():
-            with quiet_trainer(trainer or {}) as fitter, atomic(place / "model.ckpt") as scratch:
+            with (
+                quiet_trainer(trainer or {}) as fitter,
+                written_whole(place / "model.ckpt") as scratch,
+            ):
                 data = CurationDataModule(known, seed=seed, val_fraction=0, batch_size=4)
                 fitter.fit(copy.deepcopy(blank), datamodule=data)
                 fitter.save_checkpoint(scratch, weights_only=True)
             Pool(known).write(folder / "labelled.extxyz")
-        with atomic(folder / "last.ckpt") as scratch:
+        with written_whole(folder / "last.ckpt") as scratch:
             scratch.write_bytes((place / "model.ckpt").read_bytes())
         history.append(
             {"round": number, "labels": len(known), "failed": failed}
@@ -179,7 +183,7 @@ def learn(
 
 
 def _store_proposal(place: Path, frames: list[Atoms], dynamics: dict[str, Any]) -> None:
-    with atomic(place) as scratch:
+    with written_whole(place) as scratch:
         scratch.mkdir()
         write_text(scratch / "dynamics.json", json.dumps(dynamics) + "\n")
         for at, atoms in enumerate(frames):

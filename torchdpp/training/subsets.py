@@ -10,8 +10,8 @@ from torchdpp.descriptors.latent import LatentFeatures
 from torchdpp.numerics.checks import one_of
 from torchdpp.numerics.rows import as_rows
 from torchdpp.selectors.dispatch import as_selector
+from torchdpp.storage.class_paths import instantiate
 from torchdpp.structures.pool import Pool
-from torchdpp.training.checkpoints import instantiate
 from torchdpp.training.curation import LEVELS, default_level, select_frames
 
 

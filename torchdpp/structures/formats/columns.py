@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 from ase.data import atomic_numbers
 
-from torchdpp.structures.header import FORTRAN, TRUTH, Layout, brief
+from torchdpp.structures.formats.header import FORTRAN, TRUTH, Layout, brief
 
 _DTYPES = {"R": "f8", "I": "i8", "S": "O", "L": "O"}
 _SYMBOLS = {symbol: number for symbol, number in atomic_numbers.items() if number}

@@ -10,12 +10,12 @@ import numpy as np
 from ase import Atoms
 from ase.constraints import FixAtoms, FixCartesian
 
-from torchdpp.structures.columns import LineError, mend_lines, parse_columns
+from torchdpp.structures.formats.columns import LineError, mend_lines, parse_columns
+from torchdpp.structures.formats.header import Header, brief, parse_header, unquote, value_of
+from torchdpp.structures.formats.text import Lines, open_text
 from torchdpp.structures.geometry import Geometry
-from torchdpp.structures.header import Header, brief, parse_header, unquote, value_of
 from torchdpp.structures.limits import MAX_ATOMS
 from torchdpp.structures.store import Fault, Part
-from torchdpp.structures.text import Lines, open_text
 
 PART_CHARACTERS = 2**21
 _ARRAY_NAMES = {"pos": "positions", "charge": "charges"}

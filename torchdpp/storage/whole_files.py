@@ -9,7 +9,7 @@ from pathlib import Path
 
 
 @contextmanager
-def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
+def written_whole(path: str | os.PathLike[str]) -> Iterator[Path]:
     """A scratch path of the same name, which becomes ``path`` if the block succeeds."""
     target = Path(os.path.realpath(path))
     try:
@@ -28,5 +28,5 @@ def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 
 def write_text(path: str | os.PathLike[str], text: str) -> None:
-    with atomic(path) as scratch:
+    with written_whole(path) as scratch:
         scratch.write_text(text, encoding="utf-8", errors="backslashreplace", newline="")

@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-from torchdpp.structures.atomic import write_text
+from torchdpp.storage.whole_files import write_text
 
 FORMAT_VERSION = 1
 

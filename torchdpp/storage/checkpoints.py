@@ -55,32 +55,6 @@ def load_model(path: str | os.PathLike[str], model_class: type | None = None) ->
     return model.eval()
 
 
-def import_class(path: str) -> Any:
-    """A class or function that the user has named, as ``module.Name``."""
-    module, _, name = path.rpartition(".")
-    try:
-        return getattr(import_module(module), name)
-    except (ImportError, AttributeError, ValueError) as error:
-        raise ValueError(
-            f"Cannot import {path!r}, which should be module.Name: {error}."
-        ) from error
-
-
-def instantiate(spec: Any) -> Any:
-    """An object from a class path, or from ``{"class_path": ..., "init_args": {...}}``."""
-    spec = {"class_path": spec} if isinstance(spec, str) else spec
-    if (
-        not isinstance(spec, dict)
-        or "class_path" not in spec
-        or set(spec) - {"class_path", "init_args"}
-    ):
-        raise ValueError(f"Expected a class path, or class_path and init_args, not {spec!r}.")
-    try:
-        return import_class(spec["class_path"])(**(spec.get("init_args") or {}))
-    except TypeError as error:
-        raise ValueError(f"Cannot build {spec['class_path']}: {error}.") from error
-
-
 def _known_class(name: str, path: object) -> type:
     base = import_module(_SHIPPED).Potential
     module, _, attribute = name.rpartition(".")

@@ -1,0 +1,1 @@
+"""The readers: one module for the files of each code."""
