@@ -37,7 +37,11 @@ def test_each_layer_imports_only_those_above_it():
             assert package != "torchdpp_models", path
             assert at > 3 or package not in ("ase", "lightning", "torch_geometric", "scipy"), path
             if package == "torchdpp" and layer != "cli":
-                assert rest.partition(".")[0] in ["version", *LAYERS[: at + 1]], (path, module)
+                assert rest.partition(".")[0] in [
+                    "version",
+                    "warning_classes",
+                    *LAYERS[: at + 1],
+                ], (path, module)
 
 
 def test_the_models_use_only_public_names():

@@ -11,7 +11,6 @@ if TYPE_CHECKING:
     from torchdpp.descriptors.featurize import featurize
     from torchdpp.descriptors.latent import LatentFeatures
     from torchdpp.dpp.process import DPP
-    from torchdpp.numerics.checks import ApproximationWarning
     from torchdpp.numerics.least_squares import LeastSquares
     from torchdpp.selectors.dispatch import select
     from torchdpp.storage.checkpoints import load_model
@@ -23,11 +22,14 @@ if TYPE_CHECKING:
     from torchdpp.training.curation import select_frames
     from torchdpp.training.datamodule import CurationDataModule
     from torchdpp.training.learning import learn
+    from torchdpp.warning_classes import ApproximationWarning, CacheWarning, DataWarning
 
 # Lightning and PyG take seconds to load, so each name loads its module on first use.
 _HOMES = {
     "ACE": "descriptors.ace",
-    "ApproximationWarning": "numerics.checks",
+    "ApproximationWarning": "warning_classes",
+    "CacheWarning": "warning_classes",
+    "DataWarning": "warning_classes",
     "CurationDataModule": "training.datamodule",
     "DPP": "dpp.process",
     "LatentFeatures": "descriptors.latent",
@@ -47,7 +49,9 @@ __all__ = [
     "ACE",
     "DPP",
     "ApproximationWarning",
+    "CacheWarning",
     "CurationDataModule",
+    "DataWarning",
     "LatentFeatures",
     "LeastSquares",
     "Pool",

@@ -10,7 +10,7 @@ from ase.data import atomic_numbers, chemical_symbols
 from lightning import LightningModule
 from torch import Tensor
 
-from torchdpp import ACE, Pool
+from torchdpp import ACE, DataWarning, Pool
 from torchdpp_models.extrapolation import active_set
 from torchdpp_models.metrics import ErrorSums, compared, labelled
 
@@ -214,7 +214,9 @@ class Potential(LightningModule):
 
     def on_train_end(self) -> None:
         if unseen := [e for e in self.elements if e not in self.trained_elements]:
-            warnings.warn(f"No training frame holds {', '.join(unseen)}.", stacklevel=2)
+            warnings.warn(
+                f"No training frame holds {', '.join(unseen)}.", DataWarning, stacklevel=2
+            )
 
     def on_train_epoch_end(self) -> None:
         trainer = self.trainer

@@ -18,6 +18,7 @@ from torchdpp.descriptors.featurize import CHUNK_ATOMS, Progress, feature_blocks
 from torchdpp.numerics.checks import real_number
 from torchdpp.numerics.runs import runs_of
 from torchdpp.structures.pool import Pool, first_read, geometry_digest
+from torchdpp.warning_classes import CacheWarning
 
 VERSION = 1  # of the layout, and of ACE's definition
 _ENTRY = re.compile(r"[0-9a-f]{40}\.rows")
@@ -126,7 +127,7 @@ def _entry(pool: Pool, descriptor: Any, reduce: str, size: int) -> Path | None:
         if shutil.disk_usage(folder).free < size - entry.stat().st_size:
             raise OSError("the disk is too full")
     except OSError as error:
-        warnings.warn(f"The cache in {folder} is not used: {error}.", stacklevel=2)
+        warnings.warn(f"The cache in {folder} is not used: {error}.", CacheWarning, stacklevel=2)
         return None
     return entry
 

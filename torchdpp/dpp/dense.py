@@ -1,11 +1,11 @@
 """Dense kernel matrices, as features whose inner products they are."""
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchdpp.numerics.array_types import Matrix
 from torchdpp.numerics.basis import Basis
 from torchdpp.numerics.factorise import Factors
 from torchdpp.numerics.rows import Rows, as_rows
@@ -13,7 +13,7 @@ from torchdpp.numerics.rows import Rows, as_rows
 NEARLY_ONE = 1 - 2.0**-50
 
 
-def kernel_matrix(matrix: Any, name: str) -> tuple[Tensor, float]:
+def kernel_matrix(matrix: Matrix, name: str) -> tuple[Tensor, float]:
     """A checked symmetric float64 matrix, and how far rounding may have moved its eigenvalues."""
     dense = as_rows(matrix, name).dense()
     if dense.shape[0] != dense.shape[1]:
@@ -25,14 +25,14 @@ def kernel_matrix(matrix: Any, name: str) -> tuple[Tensor, float]:
     return (dense + dense.T) / 2, slack
 
 
-def likelihood_features(matrix: Any, name: str = "L") -> tuple[Rows, Factors]:
+def likelihood_features(matrix: Matrix, name: str = "L") -> tuple[Rows, Factors]:
     """F with ``F F^T = L``, and its factors. First derivatives reach ``L``."""
     dense, slack = kernel_matrix(matrix, name)
     values, vectors = _eigenpairs(dense.detach(), name, slack)
     return _features(dense, values, vectors, lambda change: change)
 
 
-def marginal_features(matrix: Any) -> tuple[Rows, Factors]:
+def marginal_features(matrix: Matrix) -> tuple[Rows, Factors]:
     """The same for ``L = K (I - K)^-1``. An eigenvalue of one is held just below it."""
     dense, slack = kernel_matrix(matrix, "K")
     values, vectors = _eigenpairs(dense.detach(), "K", slack)

@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -135,7 +134,7 @@ def _monomials(rows: Rows, power: int) -> tuple[Callable[[Tensor], Tensor], int]
     return lambda block: block[:, factors].prod(dim=2) * scales, len(terms)
 
 
-def _checked(kernel: Callable[[Tensor, Tensor], Any]) -> Kernel:
+def _checked(kernel: Kernel) -> Kernel:
     def call(left: Tensor, right: Tensor) -> Tensor:
         shape = (len(left), len(right))
         if 0 in shape:

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchdpp.dpp.projection import accept_in_order
-from torchdpp.numerics.checks import ApproximationWarning
 from torchdpp.numerics.rows import Rows
 from torchdpp.numerics.seeds import generator, on_device
+from torchdpp.warning_classes import ApproximationWarning
 
 Kernel = Callable[[Tensor, Tensor], Tensor]
 TOLERANCE = 1e-9  # share of the trace that may be left out without a warning
@@ -52,7 +52,8 @@ def nystrom_map(
         for span, block in rows.blocks():
             residuals[span] -= (kernel(block, landmarks) @ last).square().sum(dim=1)
         residuals.clamp_(min=0)
-    if (missed := float(residuals.sum())) > 10 * TOLERANCE * trace:
+    missed = float(residuals.sum())
+    if missed > 10 * TOLERANCE * trace:
         warnings.warn(
             f"The kernel is approximated at rank {len(landmarks)}, which leaves out "
             f"{missed / trace:.2g} of its trace. Raise max_rank for a closer one.",

@@ -1,18 +1,20 @@
 """The DPP as users see it."""
 
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Tensor
+from torch.distributed import ProcessGroup
 
 from torchdpp.dpp.dense import likelihood_features, marginal_features
 from torchdpp.dpp.ensemble import build_ensemble
 from torchdpp.dpp.kernels import Embedding, KernelOptions
 from torchdpp.dpp.nystrom import Kernel
 from torchdpp.dpp.projection import sample_projection
+from torchdpp.numerics.array_types import Indices, Matrix, Numbers
 from torchdpp.numerics.checks import distinct_indices, per_row, real_number, whole_number
 from torchdpp.numerics.polynomials import log_weighted_sum
-from torchdpp.numerics.rows import as_given, as_rows, home_device
+from torchdpp.numerics.rows import Features, as_given, as_rows, home_device
 from torchdpp.numerics.seeds import fill_uniformly, on_device
 
 
@@ -44,17 +46,17 @@ class DPP:
 
     def __init__(
         self,
-        features: Any,
+        features: Features,
         kernel: str | Kernel = "cosine",
         ridge: float = 0.0,
-        given: Any = None,
+        given: Features | None = None,
         *,
-        weights: Any = None,
+        weights: Numbers | None = None,
         power: int = 1,
         length_scale: float | None = None,
         period: float | None = None,
         max_rank: int = 3000,
-        process_group: Any = None,
+        process_group: ProcessGroup | None = None,
     ) -> None:
         options = KernelOptions(kernel, power, length_scale, period, max_rank)
         rows = as_rows(features, group=process_group)
@@ -63,20 +65,24 @@ class DPP:
         self._build(features, options.embed(rows, as_given(given, rows)), ridge, weights)
 
     @classmethod
-    def from_likelihood(cls, L: Any, *, ridge: float = 0.0, weights: Any = None) -> Self:
+    def from_likelihood(
+        cls, L: Matrix, *, ridge: float = 0.0, weights: Numbers | None = None
+    ) -> Self:
         """From a dense kernel with ``P(draw = A)`` proportional to ``det(L_A)``."""
         rows, factors = likelihood_features(L)
         return cls.__new__(cls)._build(L, (rows, None, factors), ridge, weights)
 
     @classmethod
-    def from_marginal(cls, K: Any) -> Self:
+    def from_marginal(cls, K: Matrix) -> Self:
         """From a dense kernel with ``P(draw contains A) = det(K_A)``, a projection included."""
         rows, factors = marginal_features(K)
         dpp = cls.__new__(cls)._build(K, (rows, None, factors), 0.0, None)
         dpp._has_likelihood = not bool((factors.values > 1e7).any())
         return dpp
 
-    def _build(self, source: Any, embedding: Embedding, ridge: float, weights: Any) -> Self:
+    def _build(
+        self, source: Features, embedding: Embedding, ridge: float, weights: Numbers | None
+    ) -> Self:
         rows, given, factors = embedding
         if weights is not None:
             rows = rows.scaled(per_row("weights", weights, rows.size, rows.device, zero=True))
@@ -117,7 +123,7 @@ class DPP:
         shares, floor = self._spectrum.inclusion(None)
         return float(shares.sum()) + floor * len(self)
 
-    def log_prob(self, indices: Any, fixed_size: bool = True) -> Tensor:
+    def log_prob(self, indices: Indices, fixed_size: bool = True) -> Tensor:
         """The log probability that a draw is this set, differentiable in the features.
 
         Args:
@@ -145,7 +151,7 @@ class DPP:
         return self._result(log_det - log_weighted_sum(every, weights))
 
     @torch.no_grad()
-    def probability_contains(self, indices: Any) -> Tensor:
+    def probability_contains(self, indices: Indices) -> Tensor:
         """The probability that a draw of the standard DPP holds all of these rows."""
         subset = self._subset(indices)
         shares, floor = self._spectrum.inclusion(None)
@@ -155,7 +161,7 @@ class DPP:
         return self._result((values.square() + floor).prod() * floor ** (len(subset) - len(values)))
 
     @torch.no_grad()
-    def probability_within(self, indices: Any) -> Tensor:
+    def probability_within(self, indices: Indices) -> Tensor:
         """The probability that a draw of the standard DPP holds no other rows than these."""
         subset = self._subset(indices)
         every = on_device(self._spectrum.logs, subset.device)
@@ -190,11 +196,14 @@ class DPP:
         return torch.logaddexp(log_eigenvalues, rest).sum() + (items - len(log_eigenvalues)) * rest
 
     def _size(self, k: int | None) -> int | None:
-        if k is not None and (k := whole_number("k", k)) > len(self):
+        if k is None:
+            return None
+        k = whole_number("k", k)
+        if k > len(self):
             raise ValueError(f"k is {k}, but the pool has only {len(self)} rows.")
         return k
 
-    def _subset(self, indices: Any) -> Tensor:
+    def _subset(self, indices: Indices) -> Tensor:
         return distinct_indices("indices", indices, len(self), self._rows.device)
 
     def _result(self, values: Tensor) -> Tensor:

@@ -75,8 +75,9 @@ class Basis:
         table = rows.zeros(rows.width, max(1, -(-rows.size // self.chunk)))
         for span in rows.slices(self.chunk):
             squares = rows.read(span).square()
-            if short := -len(squares) % self.chunk:
-                squares = torch.cat([squares, rows.zeros(short, rows.width)])
+            missing = -len(squares) % self.chunk
+            if missing:
+                squares = torch.cat([squares, rows.zeros(missing, rows.width)])
             sums = squares.unflatten(0, (-1, self.chunk)).sum(1)
             first = span.start // self.chunk
             table[:, first : first + len(sums)] = sums.T

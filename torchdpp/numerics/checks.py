@@ -3,18 +3,16 @@
 import math
 import operator
 from collections.abc import Collection
-from typing import Any
+from typing import SupportsFloat, SupportsIndex
 
 import numpy as np
 import torch
 from torch import Tensor
 
-
-class ApproximationWarning(UserWarning):
-    """A kernel was replaced by one of lower rank."""
+from torchdpp.numerics.array_types import Indices, Matrix, Numbers
 
 
-def whole_number(name: str, value: Any, least: int = 0) -> int:
+def whole_number(name: str, value: SupportsIndex, least: int = 0) -> int:
     try:
         number = operator.index(value)
     except TypeError:
@@ -24,7 +22,7 @@ def whole_number(name: str, value: Any, least: int = 0) -> int:
     return number
 
 
-def real_number(name: str, value: Any, *, zero: bool = False) -> float:
+def real_number(name: str, value: SupportsFloat | str, *, zero: bool = False) -> float:
     """A finite number that is positive, or zero if that is allowed."""
     try:
         number = float(value)
@@ -36,13 +34,13 @@ def real_number(name: str, value: Any, *, zero: bool = False) -> float:
     return number
 
 
-def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+def one_of(name: str, value: object, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"Unknown {name} {value!r}. Choose from: {', '.join(choices)}.")
     return value
 
 
-def as_tensor(name: str, values: Any, device: torch.device) -> Tensor:
+def as_tensor(name: str, values: Matrix | Numbers | Indices, device: torch.device) -> Tensor:
     if not isinstance(values, Tensor):
         try:
             listed = sorted(values) if isinstance(values, set | frozenset) else values
@@ -52,7 +50,7 @@ def as_tensor(name: str, values: Any, device: torch.device) -> Tensor:
     return values.to(device)
 
 
-def per_row(name: str, values: Any, rows: int, device: torch.device, *, zero: bool) -> Tensor:
+def per_row(name: str, values: Numbers, rows: int, device: torch.device, *, zero: bool) -> Tensor:
     """``[rows]`` float64 values that are positive, or zero if that is allowed."""
     tensor = as_tensor(name, values, device).double()
     if tensor.shape != (rows,):
@@ -64,7 +62,7 @@ def per_row(name: str, values: Any, rows: int, device: torch.device, *, zero: bo
     return tensor
 
 
-def row_indices(name: str, values: Any, rows: int, device: torch.device) -> Tensor:
+def row_indices(name: str, values: Indices, rows: int, device: torch.device) -> Tensor:
     """``[n]`` int64 row numbers, each below ``rows``."""
     tensor = as_tensor(name, values, device)
     if tensor.numel() == 0:
@@ -78,7 +76,7 @@ def row_indices(name: str, values: Any, rows: int, device: torch.device) -> Tens
     return tensor
 
 
-def distinct_indices(name: str, values: Any, rows: int, device: torch.device) -> Tensor:
+def distinct_indices(name: str, values: Indices, rows: int, device: torch.device) -> Tensor:
     tensor = row_indices(name, values, rows, device)
     if len(tensor.unique()) != len(tensor):
         raise ValueError(f"{name} holds a row number twice.")

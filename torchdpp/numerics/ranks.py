@@ -1,7 +1,7 @@
 """The collectives that sharded rows need. With one process each is the identity."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar, cast
 
 import torch
 import torch.distributed as dist
@@ -9,10 +9,12 @@ from torch import Tensor
 
 from torchdpp.numerics.seeds import Generator, child_seed, generator
 
+Value = TypeVar("Value")
+
 
 @dataclass(frozen=True)
 class Ranks:
-    group: Any = None
+    group: dist.ProcessGroup | None = None
 
     @property
     def count(self) -> int:
@@ -36,19 +38,21 @@ class Ranks:
         dist.all_gather(parts, values.contiguous(), group=self.group)
         return torch.stack(parts)
 
-    def gather(self, value: Any) -> list[Any]:
+    def gather(self, value: Value) -> list[Value]:
         """Every rank's small Python object."""
         values = [value] * self.count
         if self.group is not None:
             dist.all_gather_object(values, value, group=self.group)
         return values
 
-    def first(self, value: Any) -> Any:
+    def first(self, value: Value) -> Value:
         """The first rank's object. Unlike processors round differently, and must not disagree."""
         box = [value]
         if self.group is not None:
             dist.broadcast_object_list(box, dist.get_global_rank(self.group, 0), group=self.group)
-        return box[0].to(value.device) if isinstance(value, Tensor) else box[0]
+        if isinstance(value, Tensor):
+            return cast(Value, cast(Tensor, box[0]).to(value.device))
+        return box[0]
 
     def generator(self, seed: int | None) -> Generator:
         """One stream of random numbers, the same on every rank."""

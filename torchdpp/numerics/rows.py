@@ -4,12 +4,13 @@ import math
 import mmap
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.distributed import ProcessGroup
 
+from torchdpp.numerics.array_types import Matrix
 from torchdpp.numerics.ranks import Ranks
 
 Index = slice | Tensor
@@ -137,9 +138,9 @@ class Rows:
             return self
 
         def read(index: Index) -> Tensor:
-            return self.read(index if isinstance(index, slice) else index.to(self.device)).to(
-                target
-            )
+            if isinstance(index, Tensor):
+                index = index.to(self.device)
+            return self.read(index).to(target)
 
         return replace(self, read=read, device=target)
 
@@ -147,7 +148,10 @@ class Rows:
         return torch.zeros(shape, dtype=torch.float64, device=self.device)
 
 
-def as_rows(features: Any, name: str = "features", group: Any = None) -> Rows:
+Features = Matrix | Rows
+
+
+def as_rows(features: Features, name: str = "features", group: ProcessGroup | None = None) -> Rows:
     """Check a user's matrix, or this rank's shard of it."""
     if isinstance(features, Rows) and group is None:
         return features
@@ -169,7 +173,7 @@ def as_rows(features: Any, name: str = "features", group: Any = None) -> Rows:
     )
 
 
-def as_given(given: Any, rows: Rows) -> Tensor | None:
+def as_given(given: Features | None, rows: Rows) -> Tensor | None:
     """Labelled rows, ``[n, width]`` beside ``rows``; ``None`` if there are none."""
     if given is None:
         return None
@@ -179,12 +183,12 @@ def as_given(given: Any, rows: Rows) -> Tensor | None:
     return matrix if len(matrix) else None
 
 
-def home_device(features: Any) -> torch.device:
+def home_device(features: Features) -> torch.device:
     """Where results go."""
-    return features.device if isinstance(features, Tensor) else torch.device("cpu")
+    return features.device if isinstance(features, Tensor | Rows) else torch.device("cpu")
 
 
-def _wrap(features: Any, name: str) -> Rows:
+def _wrap(features: Features, name: str) -> Rows:
     if isinstance(features, Rows):
         return features
     if isinstance(features, Tensor):

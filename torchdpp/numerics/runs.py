@@ -6,8 +6,10 @@ import numpy as np
 
 
 def runs_of(counts: np.ndarray, atoms: int) -> Iterator[slice]:
-    """Runs of whole frames, each with about so many atoms."""
+    """Runs of whole frames, each with up to ``atoms`` atoms, or else one frame."""
     ends, start = counts.cumsum(), 0
     while start < len(counts):
         before = ends[start - 1] if start else 0
-        yield slice(start, start := max(int(ends.searchsorted(before + atoms, "right")), start + 1))
+        stop = max(int(ends.searchsorted(before + atoms, "right")), start + 1)
+        yield slice(start, stop)
+        start = stop

@@ -17,6 +17,7 @@ from torchdpp.selectors.greedy import Greedy
 from torchdpp.selectors.sequential import choose_greedily
 from torchdpp.selectors.task import Draw, Task
 from torchdpp.selectors.variance import LinearVariance
+from torchdpp.warning_classes import ApproximationWarning
 
 MAX_ROUNDS = 1000
 WORKING_ROWS = 384
@@ -110,7 +111,9 @@ def dominant_rows(matrix: Tensor, tolerance: float, least_pivot: float) -> Tenso
         coefficients.addmm_(coefficients[:, at_columns], swapped[count:])
         coefficients[working] = swapped[:count]
     else:
-        warnings.warn("MaxVol stopped before it reached its tolerance.", stacklevel=2)
+        warnings.warn(
+            "MaxVol stopped before it reached its tolerance.", ApproximationWarning, stacklevel=2
+        )
     return order[:rank]
 
 

@@ -20,6 +20,7 @@ from torchdpp.structures.formats.through_ase import read_with_ase
 from torchdpp.structures.labels import snapshot
 from torchdpp.structures.pool import Pool, view
 from torchdpp.structures.store import Fault, Part, Store, describe_place
+from torchdpp.warning_classes import DataWarning
 
 
 def read(
@@ -47,8 +48,12 @@ def read(
     types = {number: element_of(symbol, {}) for number, symbol in enumerate(symbols, start=1)}
     files, others = find_files(paths)
     if others:
-        names = ", ".join(map(str, others[:5])) + ", ..." * (len(others) > 5)
-        warnings.warn(f"Not taken for structures, by their names: {names}", stacklevel=2)
+        names = ", ".join(map(str, others[:5]))
+        if len(others) > 5:
+            names += f" and {len(others) - 5} more"
+        warnings.warn(
+            f"Not taken for structures, by their names: {names}", DataWarning, stacklevel=2
+        )
     with Store() as store:
         before = 0
         for path in files:

@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+import warnings
 from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
@@ -20,6 +21,7 @@ from torchdpp.structures.splitting import split_by_group
 from torchdpp.training.loading import Cursor, Graphs, Loader, Order, make_loader
 from torchdpp.training.subsets import Curator
 from torchdpp.training.supervision import check_labels
+from torchdpp.warning_classes import DataWarning
 
 FORMAT_VERSION = 1
 log = logging.getLogger("torchdpp")
@@ -224,8 +226,10 @@ class CurationDataModule(LightningDataModule):
                 "cannot resume. Restore the files and the split's settings, or start a new run."
             )
         if (saved := state_dict["settings"]["size"]) != self.size:
-            log.warning(
-                f"The run keeps the checkpoint's subset, made with size {saved}, not {self.size}."
+            warnings.warn(
+                f"The run keeps the checkpoint's subset, made with size {saved}, not {self.size}.",
+                DataWarning,
+                stacklevel=2,
             )
         numbers = self._part(0).frame_numbers
         order = numbers.argsort(kind="stable")
@@ -240,7 +244,7 @@ class CurationDataModule(LightningDataModule):
                 raise ValueError("No pool was given: set pool (--data.pool on the command line).")
             self._pools[name] = open_pool(self._sources[name], **self._reading)
             for problem in self._pools[name].skipped:
-                log.warning(f"Left out {problem}.")
+                warnings.warn(f"Left out {problem}.", DataWarning, stacklevel=2)
         return self._pools[name]
 
     def _part(self, which: int) -> Pool:

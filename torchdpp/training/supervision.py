@@ -1,6 +1,6 @@
 """Checks that frames have the labels that they are about to be trained on."""
 
-import logging
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,8 +8,8 @@ from ase import units
 
 from torchdpp.structures.labels import keys_found, label_of
 from torchdpp.structures.pool import Pool, place_of
+from torchdpp.warning_classes import DataWarning
 
-log = logging.getLogger("torchdpp")
 MAX_USUAL_STRESS = 5.0  # eV/Å^3, or 800 GPa: a median above this is in other units
 
 
@@ -55,7 +55,11 @@ def check_labels(pool: Pool, needed: Sequence[str] | None, role: str) -> str:
             f"{usual / units.GPa:.3g} GPa. Convert it to eV/Å^3, or set stress_weight to 0."
         )
     if bare:
-        log.warning(f"{len(bare)} of the {len(pool)} {role} frames have no labels, and are masked.")
+        warnings.warn(
+            f"{len(bare)} of the {len(pool)} {role} frames have no labels, and are masked.",
+            DataWarning,
+            stacklevel=2,
+        )
     parts = []
     for kind, used in keys.items():
         masked = len(pool) - sum(used.values())
