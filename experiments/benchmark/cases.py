@@ -110,7 +110,7 @@ def kmeans(clusters: int, ours: bool, device: str):
 
     if ours:
         rows = as_rows(X.to(device))
-        return lambda: KMeans(clusters, "euclidean")._clusterer(rows)(0).cpu(), inertia
+        return lambda: KMeans(clusters, "euclidean").clusterer(rows)(0).cpu(), inertia
     from sklearn import cluster
 
     return (

@@ -16,7 +16,7 @@ from torchdpp import select
 from torchdpp.numerics import rows
 from torchdpp.selectors.dispatch import METHODS
 
-CONDITIONAL = [name for name, kind in METHODS.items() if "given" in kind._takes]
+CONDITIONAL = [name for name, kind in METHODS.items() if "given" in kind.uses]
 DEVICES = (
     ["cpu"] + ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.backends.mps.is_available()
 )

@@ -8,9 +8,9 @@ from tests.oracles import enumerate_law, gaussian, graded, p_value
 from torchdpp import select
 from torchdpp.numerics.rows import Rows
 from torchdpp.selectors import Entropy, Greedy, KMeans, MaxVol, auto
-from torchdpp.selectors.fisher import choose_blocks
-from torchdpp.selectors.sequential import choose_greedily
-from torchdpp.selectors.variance import KernelVariance
+from torchdpp.selectors.machinery.force_blocks import choose_blocks
+from torchdpp.selectors.machinery.sequential import choose_greedily
+from torchdpp.selectors.machinery.variance import KernelVariance
 
 
 def plain_greedy(score, total, k):
@@ -48,7 +48,7 @@ def test_kmeans_samples_in_proportion():
 
 def test_lloyd_reaches_a_fixed_point():
     X = gaussian(500, 3)
-    labels = KMeans(7, "euclidean")._clusterer(Rows.of(X))(0)
+    labels = KMeans(7, "euclidean").clusterer(Rows.of(X))(0)
     means = torch.stack([X[labels == cluster].mean(dim=0) for cluster in range(7)])
     assert (torch.cdist(X, means).argmin(dim=1) == labels).float().mean() > 0.995
 
@@ -146,7 +146,7 @@ def test_auto_ignores_the_columns_scales():
 @pytest.mark.parametrize("held", [10**6, 4000], ids=["landmarks", "coreset"])
 @pytest.mark.parametrize(("width", "own_column"), [(6, True), (200, True), (200, False)])
 def test_auto_keeps_one_rare_row(held, width, own_column, monkeypatch):
-    monkeypatch.setattr(auto, "HELD", held)
+    monkeypatch.setattr(auto, "MAX_ROWS_IN_MEMORY", held)
     X = gaussian(20_000, width)
     if own_column:
         X[:, 5] = 0
@@ -157,8 +157,8 @@ def test_auto_keeps_one_rare_row(held, width, own_column, monkeypatch):
 
 
 def test_auto_past_its_designed_picks(monkeypatch):
-    monkeypatch.setattr(auto, "DESIGNED", 20)
-    monkeypatch.setattr(auto, "LANDMARKS", 50)
+    monkeypatch.setattr(auto, "MAX_DESIGNED_PICKS", 20)
+    monkeypatch.setattr(auto, "MIN_LANDMARKS", 50)
     X, cost = gaussian(400, 3), np.arange(400) % 7 + 1
     assert len(select(X, 390).unique()) == 390
     assert cost[select(X, budget=300, cost=cost)].sum() == 300

@@ -21,7 +21,7 @@ from torchdpp.numerics.checks import real_number, whole_number
 from torchdpp.numerics.ranks import Ranks
 from torchdpp.numerics.rows import as_rows
 from torchdpp.selectors.base import Selector
-from torchdpp.selectors.dispatch import as_selector, require
+from torchdpp.selectors.dispatch import as_selector, require_use_of
 from torchdpp.storage.class_paths import import_class
 from torchdpp.structures.costs import frame_costs, frame_values
 from torchdpp.structures.neighbours import closest_approach
@@ -63,11 +63,13 @@ def launched_ranks(device: str) -> Iterator[Ranks]:
 
 def choose(options: argparse.Namespace, ranks: Ranks) -> Selection:
     selector = as_selector(options.method)
-    require(
+    require_use_of(
         selector,
-        given=options.given or options.given_features,
-        weights=options.weights,
-        process_group=ranks.group,
+        {
+            "given": options.given or options.given_features,
+            "weights": options.weights,
+            "process_group": ranks.group,
+        },
     )
     whole_number("--seed", options.seed)
     pool = read(options.pool, **reading(options))

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdpp.numerics.rows import BLOCK_ENTRIES, Rows
+from torchdpp.numerics.rows import BLOCK_ENTRIES, Rows, as_rows
 from torchdpp.numerics.runs import runs_of
 
 REDUCTIONS = ("mean", "sum", "none", "extremes")
@@ -19,10 +19,15 @@ def pool_sites(sites: Tensor, counts: np.ndarray, reduce: str) -> Tensor:
     return torch.cat([torch.segment_reduce(sites, kind, lengths=lengths) for kind in kinds], dim=1)
 
 
-def pool_rows(rows: Rows, counts: np.ndarray, reduce: str) -> Tensor:
-    """The same, holding only a block of the sites at a time."""
-    starts, parts = np.concatenate([[0], counts.cumsum()]), []
+def pool_rows(rows: Rows, counts: np.ndarray, reduce: str) -> Rows:
+    """The same for rows that may be on disk. Only a block of the sites is held at a time."""
+    if reduce == "none":
+        return rows
+    starts = np.concatenate([[0], counts.cumsum()])
+    parts = []
     for run in runs_of(counts, BLOCK_ENTRIES // rows.width):
         sites = rows.read(slice(int(starts[run.start]), int(starts[run.stop])))
         parts.append(pool_sites(sites, counts[run], reduce))
-    return torch.cat(parts)
+    if not parts:
+        return Rows.of(rows.zeros(0, rows.width * (3 if reduce == "extremes" else 1)))
+    return as_rows(torch.cat(parts))

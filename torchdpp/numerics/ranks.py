@@ -38,6 +38,12 @@ class Ranks:
         dist.all_gather(parts, values.contiguous(), group=self.group)
         return torch.stack(parts)
 
+    def concatenate(self, values: Tensor) -> Tensor:
+        """Every rank's values, one after another. Their lengths may differ."""
+        if self.group is None:
+            return values
+        return torch.cat(self.gather(values.cpu())).to(values.device)
+
     def gather(self, value: Value) -> list[Value]:
         """Every rank's small Python object."""
         values = [value] * self.count

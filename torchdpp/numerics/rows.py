@@ -85,8 +85,7 @@ class Rows:
 
     def marked(self, mask: Tensor) -> Tensor:
         """The global numbers of the rows that the ranks' masks mark, on every rank."""
-        own = mask.nonzero()[:, 0] + self.offset
-        return own if self.alone else torch.cat(self.ranks.gather(own.cpu())).to(own.device)
+        return self.ranks.concatenate(mask.nonzero()[:, 0] + self.offset)
 
     def reading(self, read: Callable[[Index], Tensor], width: int | None = None) -> "Rows":
         """Other columns for the same rows, computed when they are read."""

@@ -2,12 +2,26 @@
 
 from torchdpp.selectors.auto import Auto
 from torchdpp.selectors.base import Selector
+from torchdpp.selectors.conformance import check_selector
 from torchdpp.selectors.determinantal import DPP
 from torchdpp.selectors.entropy import Entropy
 from torchdpp.selectors.farthest import FPS
 from torchdpp.selectors.greedy import Greedy
 from torchdpp.selectors.kmeans import KMeans
+from torchdpp.selectors.machinery.task import Task
 from torchdpp.selectors.maxvol import MaxVol
 from torchdpp.selectors.uniform import Random
 
-__all__ = ["DPP", "FPS", "Auto", "Entropy", "Greedy", "KMeans", "MaxVol", "Random", "Selector"]
+__all__ = [
+    "DPP",
+    "FPS",
+    "Auto",
+    "Entropy",
+    "Greedy",
+    "KMeans",
+    "MaxVol",
+    "Random",
+    "Selector",
+    "Task",
+    "check_selector",
+]

@@ -1,158 +1,185 @@
-"""The default method: greedy I-optimality under a Gaussian process (docs/maths.md)."""
+"""The default method: greedy I-optimal design under a Gaussian process.
 
-from collections.abc import Sequence
+I-optimal means that each pick lowers the model's uncertainty, summed over the pool, as much as
+any other could for its cost. docs/maths.md has the definition. A draw takes these steps:
+
+1. The rows are embedded as points, in coordinates that ignore the columns' scales.
+2. A pool too large for memory is thinned, and the rest is reduced to a few thousand landmarks.
+3. The design picks among the landmarks.
+4. Landmarks that are still far from every pick take the place of the last picks.
+5. If any budget is left, more points are drawn by their distance from the picks.
+"""
+
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchdpp.numerics.scaling import squared_distances
-from torchdpp.numerics.seeds import Generator, on_device
+from torchdpp.numerics.ranks import Ranks
+from torchdpp.numerics.rows import Rows
+from torchdpp.numerics.seeds import Generator
 from torchdpp.selectors.base import Selector
-from torchdpp.selectors.embedding import embedding
-from torchdpp.selectors.sequential import choose_greedily
-from torchdpp.selectors.task import Draw, Task, first_that_fit
-from torchdpp.selectors.thinning import Landmarks, coreset, nearest
-from torchdpp.selectors.variance import KernelVariance
+from torchdpp.selectors.machinery.budgets import expected_picks, those_that_fit
+from torchdpp.selectors.machinery.copies import copies_of_earlier
+from torchdpp.selectors.machinery.embedding import embedding
+from torchdpp.selectors.machinery.gaussian_process import LABEL_NOISE, posterior_covariance
+from torchdpp.selectors.machinery.sequential import choose_greedily
+from torchdpp.selectors.machinery.task import Draw, Task
+from torchdpp.selectors.machinery.thinning import Landmarks, coreset, nearest
+from torchdpp.selectors.machinery.variance import KernelVariance
 
-HELD = 200_000  # larger pools are thinned before anything else
-DESIGNED = 2000  # picks past so many are drawn by distance, which takes linear time
-CONDITIONED = 3000  # of more labelled rows, so many that cover them enter the covariance
-NOISE = 1e-3
-MASS_POWER = 1.3  # above one, it trades a little of the tail for a lower mean error
-TWIN = 1e-4
-STRAYS = 0.02  # the share of picks that may go to rows for being far from all the others
-LANDMARKS = 2000  # at least
+MAX_ROWS_IN_MEMORY = 200_000
+MIN_LANDMARKS = 2000
+LANDMARKS_PER_PICK = 2.5
+MAX_DESIGNED_PICKS = 2000  # Later picks are drawn by distance, which takes linear time.
+MASS_POWER = 1.3  # Above one, it trades a little of the errors' tail for a lower mean error.
+ISOLATED_SHARE_OF_PICKS = 0.02
+ISOLATED_SHARE_OF_BUDGET = 1 / 3
 
 
 class Auto(Selector):
     """The best method that we have measured. It has no options, and may change in a release."""
 
-    _takes = frozenset({"given", "cost", "process_group"})
+    uses = frozenset({"given", "cost", "process_group"})
+    version = 2
 
-    def _prepare(self, task: Task) -> Draw:
-        place, width = embedding(
-            task.rows if task.given is None else task.rows.followed_by(task.given)
-        )
-        rows = task.rows.map(place, width)
-        given = None if task.given is None else place(task.given)
-        held = task.rows.collect(place) if rows.total <= HELD else None
+    def prepare(self, task: Task) -> Draw:
+        everything = task.rows if task.given is None else task.rows.followed_by(task.given)
+        embed, width = embedding(everything)
+        embedded = task.rows.map(embed, width)
+        given = None if task.given is None else embed(task.given)
+        in_memory = task.rows.collect(embed) if embedded.total <= MAX_ROWS_IN_MEMORY else None
 
-        def draw(amount: float, rng: Generator) -> Tensor:
-            if held is not None:
-                points, kept = held, torch.arange(rows.size, device=rows.device)
-                masses = torch.ones_like(kept, dtype=torch.float32)
+        def draw(budget: float, rng: Generator) -> Tensor:
+            if in_memory is None:
+                candidates = _thinned_pool(embedded, task.cost, budget, rng)
             else:
-                kept, masses = coreset(rows, max(HELD // 4, 2 * _count(task.cost, amount)), rng)
-                points = rows.subset(kept).collect(lambda block: block)
-            cost = None if task.cost is None else task.cost[kept]
-            own: Sequence[Tensor] = (points, masses.float(), kept + rows.offset)
-            if not rows.alone:
-                shards = rows.ranks.gather([part.cpu() for part in own])
-                own = tuple(torch.cat(parts).to(rows.device) for parts in zip(*shards, strict=True))
-            return rows.ranks.first(own[2][_choose(own[0], own[1], given, cost, amount, rng)])
+                numbers = torch.arange(embedded.size, device=embedded.device) + embedded.offset
+                candidates = Candidates(
+                    in_memory, in_memory.new_ones(len(numbers)), numbers, task.cost
+                )
+            candidates = _from_all_ranks(candidates, embedded.ranks)
+            picks = _design(candidates, given, budget, rng)
+            picks = _spend_the_rest(picks, candidates, given, budget, rng)
+            return embedded.ranks.first(candidates.numbers[picks])
 
         return draw
 
 
-def _count(cost: Tensor | None, amount: float) -> int:
-    """About how many picks ``amount`` pays for."""
-    if cost is None:
-        return int(amount)
-    most = int((cost.sort().values.cumsum(0) <= amount).sum())
-    return max(int(min(amount * float((1 / cost).mean()), most)), 1)
+@dataclass(frozen=True)
+class Candidates:
+    """Points that stand for a larger set.
+
+    Attributes:
+        points: ``[candidates, axes]``.
+        masses: ``[candidates]``: how many rows of the pool each stands for.
+        numbers: ``[candidates]``: each one's place in the larger set.
+        cost: ``[candidates]``, or ``None`` if each costs one.
+    """
+
+    points: Tensor
+    masses: Tensor
+    numbers: Tensor
+    cost: Tensor | None
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def cost_or_ones(self) -> Tensor:
+        return torch.ones_like(self.masses, dtype=torch.float64) if self.cost is None else self.cost
 
 
-def _choose(
-    points: Tensor,
-    masses: Tensor,
-    given: Tensor | None,
-    cost: Tensor | None,
-    amount: float,
-    rng: Generator,
-) -> Tensor:
-    def landmarks() -> Landmarks:
-        fresh = Landmarks(points, masses, cost)
-        if given is not None:
-            fresh.cover(given)
-        return fresh
+def _thinned_pool(embedded: Rows, cost: Tensor | None, budget: float, rng: Generator) -> Candidates:
+    size = max(MAX_ROWS_IN_MEMORY // 4, 2 * expected_picks(budget, cost))
+    kept, masses = coreset(embedded, size, rng)
+    points = embedded.subset(kept).collect(lambda block: block)
+    kept_cost = None if cost is None else cost[kept]
+    return Candidates(points, masses.float(), kept + embedded.offset, kept_cost)
 
-    count = _count(cost, amount)
-    designed = min(count, DESIGNED)
-    if len(points) <= (size := max(LANDMARKS, int(2.5 * designed))):
-        candidates = torch.arange(len(points), device=points.device)
-        weights, designed = masses, count
+
+def _from_all_ranks(local: Candidates, ranks: Ranks) -> Candidates:
+    """Every rank's candidates, on every rank. Across ranks there are no costs to join."""
+    points, masses = ranks.concatenate(local.points), ranks.concatenate(local.masses)
+    return Candidates(points, masses, ranks.concatenate(local.numbers), local.cost)
+
+
+def _design(candidates: Candidates, given: Tensor | None, budget: float, rng: Generator) -> Tensor:
+    """Steps 2 to 4. The picks are places among the candidates."""
+    wanted = expected_picks(budget, candidates.cost)
+    designed = min(wanted, MAX_DESIGNED_PICKS)
+    landmark_count = max(MIN_LANDMARKS, int(LANDMARKS_PER_PICK * designed))
+    landmarks = _landmarks(candidates, given, landmark_count, rng)
+    if len(landmarks) < len(candidates):
+        budget = designed if candidates.cost is None else budget * (designed / wanted)
+
+    covariance = posterior_covariance(landmarks.points, given, rng)
+    variance = KernelVariance(covariance, landmarks.masses**MASS_POWER, LABEL_NOISE)
+    # Points that are all but the same would get the same label, so only the cheapest competes.
+    copies = copies_of_earlier(landmarks.points)
+    picks = choose_greedily(variance, budget, landmarks.cost, slack=0.6, taken=copies)
+    return landmarks.numbers[_with_isolated_points(picks, landmarks, given, budget)]
+
+
+def _landmarks(
+    candidates: Candidates, given: Tensor | None, count: int, rng: Generator
+) -> Candidates:
+    """At most ``count`` of the candidates, the cheapest first, with the mass of all the others."""
+    if len(candidates) <= count:
+        places = torch.arange(len(candidates), device=candidates.points.device)
+        masses = candidates.masses
     else:
-        thinned = landmarks()
-        candidates, weights = thinned.draw(size, rng), thinned.owned(size)
-    prices = torch.ones_like(masses, dtype=torch.float64) if cost is None else cost
-    order = prices[candidates].argsort(stable=True)
-    candidates, weights = candidates[order], weights[order]
-    sample, share = points[candidates], designed if cost is None else amount * (designed / count)
-    model = KernelVariance(_covariance(sample, given, rng), weights**MASS_POWER, NOISE)
-    # Rows that are all but the same would get the same label, so only the cheapest competes.
-    picks = choose_greedily(model, share, prices[candidates], slack=0.6, taken=_twins(sample))
-    chosen = candidates[_with_strays(picks, sample, weights, given, prices[candidates], share)]
-    left = amount - float(prices[chosen].sum())
-    if left < float(prices.min()) or len(chosen) == len(points):
-        return chosen
-    rest = landmarks()
-    if len(chosen):
-        rest.cover(points[chosen])
-    rest.free[chosen] = False
-    more = rest.draw(min(_count(cost, left), len(points) - len(chosen)), rng)
-    if cost is not None:
-        more = more[on_device(first_that_fit(cost[more].cpu().numpy(), left), more.device)]
-    return torch.cat([chosen, more])
+        sampler = _distance_sampler(candidates, given)
+        places = sampler.draw(count, rng)
+        masses = sampler.owned(count)
+    cost, order = candidates.cost_or_ones()[places].sort(stable=True)
+    return Candidates(candidates.points[places[order]], masses[order], places[order], cost)
 
 
-def _with_strays(
-    picks: Tensor,
-    points: Tensor,
-    masses: Tensor,
-    given: Tensor | None,
-    prices: Tensor,
-    amount: float,
+def _distance_sampler(candidates: Candidates, given: Tensor | None) -> Landmarks:
+    sampler = Landmarks(candidates.points, candidates.masses, candidates.cost)
+    if given is not None:
+        sampler.cover(given)
+    return sampler
+
+
+def _with_isolated_points(
+    picks: Tensor, landmarks: Candidates, given: Tensor | None, budget: float
 ) -> Tensor:
-    """Give the last picks to points that all picks are far from: one row has too little mass."""
+    """Step 4. One rare row has too little mass for the design to take it."""
     if len(picks) < 3:
         return picks
-    gaps = nearest(points, points[picks] if given is None else torch.cat([points[picks], given]))[0]
-    far = max(1.0, 2 * float(masses @ gaps / masses.sum().clamp(min=1)))
-    gaps, strays = gaps.where(prices <= amount / 3, 0.0), []
-    for _ in range(max(int(STRAYS * len(picks)), 1)):
-        at = gaps.argmax()[None]
-        strays.append(at.where(gaps[at] > far, -1))
-        gaps = torch.minimum(gaps, (points - points[at]).norm(dim=1))
-    found = torch.cat(strays)
-    found = found[(found >= 0) & (prices[found].cumsum(0) <= amount / 3)]
-    return torch.cat([picks[prices[picks].cumsum(0) <= amount - prices[found].sum()], found])
+    points, masses, cost = landmarks.points, landmarks.masses, landmarks.cost_or_ones()
+    covered = points[picks] if given is None else torch.cat([points[picks], given])
+    distances, _ = nearest(points, covered)
+    mean_distance = float(masses @ distances / masses.sum().clamp(min=1))
+    # The embedding gives the pool a radius of one.
+    far = max(1.0, 2 * mean_distance)
+    allowance = budget * ISOLATED_SHARE_OF_BUDGET
+    distances = distances.where(cost <= allowance, 0.0)
+
+    farthest, are_far = [], []
+    for _ in range(max(int(ISOLATED_SHARE_OF_PICKS * len(picks)), 1)):
+        place = distances.argmax()[None]
+        farthest.append(place)
+        are_far.append(distances[place] > far)
+        distances = torch.minimum(distances, (points - points[place]).norm(dim=1))
+    isolated = torch.cat(farthest)[torch.cat(are_far)]
+    isolated = isolated[cost[isolated].cumsum(0) <= allowance]
+    kept = picks[cost[picks].cumsum(0) <= budget - cost[isolated].sum()]
+    return torch.cat([kept, isolated])
 
 
-def _twins(points: Tensor) -> Tensor:
-    """The points that lie on an earlier one."""
-    found = []
-    for start in range(0, len(points), 256):
-        block = points[start : start + 256].double()
-        close = squared_distances(block, points[: start + 256].double()) < TWIN**2
-        found.append(close.tril(start - 1).any(dim=1))
-    return torch.cat(found).nonzero()[:, 0]
-
-
-def _kernel(left: Tensor, right: Tensor) -> Tensor:
-    """Linear for the trend, and Laplace for the rest: that has full rank, so it works at any k."""
-    left, right = left.double(), right.double()
-    return squared_distances(left, right).sqrt_().neg_().exp_().addmm_(left, right.T)
-
-
-def _covariance(points: Tensor, given: Tensor | None, rng: Generator) -> Tensor:
-    covariance = torch.cat([_kernel(part, points).float() for part in points.split(256)])
-    if given is None:
-        return covariance
-    if len(given) > CONDITIONED:
-        given = given[Landmarks(given, given.new_ones(len(given)), None).draw(CONDITIONED, rng)]
-    known = _kernel(given, given)
-    known.diagonal().add_(NOISE)
-    update = torch.linalg.solve_triangular(
-        torch.linalg.cholesky(known), _kernel(given, points), upper=False
-    ).float()
-    return covariance.addmm_(update.T, update, alpha=-1)
+def _spend_the_rest(
+    picks: Tensor, candidates: Candidates, given: Tensor | None, budget: float, rng: Generator
+) -> Tensor:
+    """Step 5."""
+    cost = candidates.cost_or_ones()
+    left = budget - float(cost[picks].sum())
+    if left < float(cost.min()) or len(picks) == len(candidates):
+        return picks
+    sampler = _distance_sampler(candidates, given)
+    if len(picks):
+        sampler.cover(candidates.points[picks])
+    sampler.free[picks] = False
+    count = min(expected_picks(left, candidates.cost), len(candidates) - len(picks))
+    return torch.cat([picks, those_that_fit(sampler.draw(count, rng), cost, left)])

@@ -1,34 +1,66 @@
-"""The class that the built-in selectors share."""
+"""The base class of selectors."""
 
-from typing import Any, ClassVar
+from typing import Unpack
 
 from torch import Tensor, nn
 
-from torchdpp.selectors.task import Draw, Task
+from torchdpp.numerics.rows import Features
+from torchdpp.selectors.machinery.plan import Conditions, draw_once
+from torchdpp.selectors.machinery.task import Draw, Task
+from torchdpp.storage.identity import without_addresses
 
 
 class Selector(nn.Module):
-    """Call it as ``selector(features, k, seed=0)``, with any other argument of ``select``.
+    """A selection method with its options. Call it as ``selector(features, k, seed=0)``.
 
-    A selector of your own needs no base class: see ``method`` in :func:`torchdpp.select`.
+    A subclass gives ``prepare``. Budgets, groups, exclusions and the checks of the input and of
+    the result are then done for it.
+
+    Attributes:
+        uses: What of a :class:`Task` the method handles itself: any of ``"given"``, ``"cost"``,
+            ``"weights"`` and ``"sites"``, and ``"process_group"`` if it works across ranks.
+        deterministic: Whether the seed makes no difference, so that one trial stands for all.
+        reads_features: If not, no descriptors are computed for it.
+        version: Raise it when the same options and seed come to give other rows. Stored trials of
+            another version are not reused.
     """
 
-    # What of a task the method uses itself: "given", "cost", "weights", "sites", "process_group".
-    _takes: ClassVar[frozenset[str]] = frozenset()
-    # Whether the seed makes no difference.
-    _deterministic: ClassVar[bool] = False
+    uses: frozenset[str] = frozenset()
+    deterministic = False
+    reads_features = True
+    version = 1
+
+    @property
+    def name(self) -> str:
+        """What messages and reports call the method."""
+        kind = type(self)
+        return kind.__name__.lower() if kind.__module__.startswith("torchdpp.") else kind.__name__
+
+    def prepare(self, task: Task) -> Draw:
+        """Do the work that all draws from this task share, and return ``draw(budget, rng)``.
+
+        The draw returns distinct candidates in order of choice: ``budget`` of them if
+        ``task.cost`` is ``None``, and otherwise as many as that budget pays for. ``rng`` is a NumPy
+        generator, and must be its only source of randomness.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define prepare(task).")
 
     def forward(
-        self, features: Any, k: int | None = None, seed: int | None = 0, **options: Any
+        self,
+        features: Features,
+        k: int | None = None,
+        seed: int | None = 0,
+        *,
+        budget: float | None = None,
+        **conditions: Unpack[Conditions],
     ) -> Tensor:
-        from torchdpp.selectors.dispatch import select
-
-        return select(features, k, self, seed, **options)
-
-    def _prepare(self, task: Task) -> Draw:
-        """Do the work that all draws from this task share."""
-        raise NotImplementedError
+        """The arguments are those of :func:`torchdpp.select`."""
+        return draw_once(self, features, k, budget, seed, conditions)
 
     def extra_repr(self) -> str:
-        options = {k: v for k, v in vars(self).items() if k[0] != "_" and k != "training"}
-        return ", ".join(f"{name}={value!r}" for name, value in options.items())
+        options = [
+            f"{name}={value!r}"
+            for name, value in vars(self).items()
+            if not name.startswith("_") and name not in ("training", "uses")
+        ]
+        return without_addresses(", ".join(options))

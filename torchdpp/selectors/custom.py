@@ -1,42 +1,74 @@
-"""A user's own selector."""
+"""A user's function, or module, as a selector."""
 
 import inspect
 from collections.abc import Callable
-from typing import Any
+from functools import partial
 
 import torch
 from torch import Tensor, nn
 
-from torchdpp.numerics.checks import distinct_indices
+from torchdpp.numerics.array_types import Indices
+from torchdpp.numerics.checks import as_tensor
 from torchdpp.numerics.seeds import Generator, child_seed
 from torchdpp.selectors.base import Selector
-from torchdpp.selectors.task import Draw, Task
+from torchdpp.selectors.machinery.task import Draw, Task
+
+SelectorFunction = Callable[..., Indices]
 
 
 class Custom(Selector):
-    """Calls ``function(features, k)``, and adds the optional arguments that it names."""
+    """Calls ``function(features, k)``, and adds the optional arguments that it names.
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    A function that names ``budget`` spends budgets itself, and then gets ``None`` for k.
+    """
+
+    def __init__(self, function: SelectorFunction) -> None:
         super().__init__()
         self.function = function
         called = function.forward if isinstance(function, nn.Module) else function
-        self._names = set(inspect.signature(called).parameters)
-        self._takes = frozenset(self._names & {"given"})  # type: ignore[misc]
+        parameters = inspect.signature(called).parameters
+        bound = function.keywords if isinstance(function, partial) else {}
+        self._named = set(list(parameters)[2:]) - set(bound)
+        self._optional = {
+            name for name in self._named if parameters[name].default is not inspect.Parameter.empty
+        }
+        self.uses = frozenset(self._named & {"given", "cost", "weights", "sites"})
+        if "budget" in self._named:
+            self.uses |= {"cost"}
 
-    def _prepare(self, task: Task) -> Draw:
-        def draw(k: float, rng: Generator) -> Tensor:
-            seed, device = child_seed(rng), task.rows.device
-            offers = {
-                "seed": seed,
-                "generator": torch.Generator(device).manual_seed(seed),
-                "given": task.given,
-            }
-            options = {name: value for name, value in offers.items() if name in self._names}
-            with torch.enable_grad():
-                result = self.function(task.rows.dense().detach().clone(), int(k), **options)
-            chosen = distinct_indices("The selector's result", result, len(task), device)
-            if len(chosen) != k:
-                raise ValueError(f"The selector returned {len(chosen)} rows, not {int(k)}.")
-            return chosen
+    @property
+    def name(self) -> str:
+        return getattr(self.function, "__name__", type(self.function).__name__)
+
+    def prepare(self, task: Task) -> Draw:
+        def draw(budget: float, rng: Generator) -> Tensor:
+            if task.cost is None:
+                return self._call(task, int(budget), None, child_seed(rng))
+            if "budget" in self._named:
+                return self._call(task, None, budget, child_seed(rng))
+            # The function weighs costs but returns a fixed number of rows. Those that do not fit
+            # are dropped from the end, so it is asked for as many as could possibly fit.
+            most = int((task.cost.sort().values.cumsum(0) <= budget).sum())
+            return self._call(task, most, None, child_seed(rng))
 
         return draw
+
+    def _call(self, task: Task, k: int | None, budget: float | None, seed: int) -> Tensor:
+        offered = {
+            "seed": seed,
+            "budget": budget,
+            "given": task.given,
+            "cost": task.cost,
+            "weights": task.weights,
+            "sites": task.sites,
+        }
+        arguments: dict[str, object] = {
+            name: value.clone() if isinstance(value, Tensor) else value
+            for name, value in offered.items()
+            if name in self._named and not (value is None and name in self._optional)
+        }
+        if "generator" in self._named:
+            arguments["generator"] = torch.Generator(task.rows.device).manual_seed(seed)
+        with torch.enable_grad():
+            result = self.function(task.features(), k, **arguments)
+        return as_tensor("The selector's result", result, task.rows.device)

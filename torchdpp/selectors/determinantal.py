@@ -8,13 +8,13 @@ from torchdpp.dpp.nystrom import Kernel
 from torchdpp.numerics.checks import real_number
 from torchdpp.numerics.seeds import Generator, child_seed
 from torchdpp.selectors.base import Selector
-from torchdpp.selectors.task import Draw, Task
+from torchdpp.selectors.machinery.task import Draw, Task
 
 
 class DPP(Selector):
     """An exact draw from the k-DPP. The options are those of :class:`torchdpp.DPP`."""
 
-    _takes = frozenset({"given", "weights", "process_group"})
+    uses = frozenset({"given", "weights", "process_group"})
 
     def __init__(
         self,
@@ -30,15 +30,27 @@ class DPP(Selector):
         self.options = KernelOptions(kernel, power, length_scale, period, max_rank)
         self.ridge = real_number("ridge", ridge, zero=True)
 
-    def _prepare(self, task: Task) -> Draw:
-        embedding = self.options.embed(task.rows, task.given)
-        blank = process.DPP.__new__(process.DPP)
-        return Sampler(blank._build(task.rows.zeros(), embedding, self.ridge, task.weights))
+    def prepare(self, task: Task) -> Draw:
+        options = vars(self.options)
+        return Sampler(
+            process.DPP(
+                task.rows,
+                ridge=self.ridge,
+                given=task.given,
+                weights=task.weights,
+                **options,
+            )
+        )
 
 
 class Sampler:
+    """A draw that also knows its exact probabilities."""
+
     def __init__(self, dpp: process.DPP) -> None:
         self.dpp = dpp
 
     def __call__(self, k: float, rng: Generator) -> Tensor:
         return self.dpp.sample(int(k), child_seed(rng))
+
+    def inclusion_probabilities(self, k: int) -> Tensor:
+        return self.dpp.inclusion_probabilities(k)

@@ -1,27 +1,26 @@
-"""``torchdpp.select``: the checks of its arguments, and the table of methods."""
+"""``torchdpp.select``, and the table of the methods' names."""
 
-from dataclasses import replace
-from typing import Any
+from collections.abc import Mapping
 
-import numpy as np
-import torch
 from torch import Tensor
+from torch.distributed import ProcessGroup
 
-from torchdpp.numerics.checks import (
-    as_tensor,
-    one_of,
-    per_row,
-    real_number,
-    row_indices,
-    whole_number,
-)
-from torchdpp.numerics.pooling import pool_rows
-from torchdpp.numerics.rows import Rows, as_given, as_rows, home_device
-from torchdpp.numerics.seeds import on_device, skip_over
-from torchdpp.selectors import DPP, FPS, Auto, Entropy, Greedy, KMeans, MaxVol, Random, Selector
-from torchdpp.selectors.custom import Custom
-from torchdpp.selectors.planning import plan, with_groups
-from torchdpp.selectors.task import Task
+from torchdpp.numerics.array_types import Indices, Names, Numbers
+from torchdpp.numerics.checks import one_of
+from torchdpp.numerics.rows import Features
+from torchdpp.selectors.auto import Auto
+from torchdpp.selectors.base import Selector
+from torchdpp.selectors.custom import Custom, SelectorFunction
+from torchdpp.selectors.determinantal import DPP
+from torchdpp.selectors.entropy import Entropy
+from torchdpp.selectors.farthest import FPS
+from torchdpp.selectors.greedy import Greedy
+from torchdpp.selectors.kmeans import KMeans
+from torchdpp.selectors.machinery.plan import Conditions, draw_once, refuse_unused
+from torchdpp.selectors.maxvol import MaxVol
+from torchdpp.selectors.uniform import Random
+from torchdpp.storage.class_paths import ClassSpec, instantiate
+from torchdpp.storage.identity import behaviour_digest
 
 METHODS: dict[str, type[Selector]] = {
     "auto": Auto,
@@ -33,24 +32,24 @@ METHODS: dict[str, type[Selector]] = {
     "fps": FPS,
     "entropy": Entropy,
 }
+Method = str | Selector | SelectorFunction | ClassSpec
 
 
-@torch.no_grad()
 def select(
-    features: Any,
+    features: Features,
     k: int | None = None,
-    method: Any = "auto",
+    method: Method = "auto",
     seed: int | None = 0,
     *,
-    given: Any = None,
-    exclude: Any = None,
+    given: Features | None = None,
+    exclude: Indices | None = None,
     budget: float | None = None,
-    cost: Any = None,
-    weights: Any = None,
-    groups: Any = None,
+    cost: Numbers | None = None,
+    weights: Numbers | None = None,
+    groups: Names | None = None,
     min_per_group: int = 0,
-    sites: Any = None,
-    process_group: Any = None,
+    sites: Indices | None = None,
+    process_group: ProcessGroup | None = None,
 ) -> Tensor:
     """Choose the rows worth labelling.
 
@@ -58,8 +57,8 @@ def select(
         features: ``[rows, d]``: a tensor on any device, an array or a memory map.
         k: How many. Give this or ``budget``.
         method: A name, a module from ``torchdpp.selectors``, or your own module or function
-            ``(features, k)``, which is also passed ``seed``, ``generator`` or ``given``
-            if it names them.
+            ``(features, k)``, which is also passed those of ``seed``, ``generator``, ``given``,
+            ``cost``, ``budget``, ``weights`` and ``sites`` that it names.
         seed: The same seed gives the same rows. ``None`` draws afresh.
         given: ``[n, d]`` rows that are labelled already. Copies of them are chosen last.
         exclude: Rows that are never chosen.
@@ -81,98 +80,38 @@ def select(
         [1, 2]
     """
     selector = as_selector(method)
-    if (k is None) == (budget is None):
-        raise ValueError("Give either k or budget.")
-    if (budget is None) != (cost is None):
-        raise ValueError("budget and cost go together.")
-    if (groups is None) != (whole_number("min_per_group", min_per_group) == 0):
-        raise ValueError("groups and min_per_group go together.")
-    amount = whole_number("k", k, 1) if budget is None else real_number("budget", budget)
-    require(selector, given=given, weights=weights, process_group=process_group)
-    if process_group is not None and not (cost is None and groups is None and sites is None):
-        raise ValueError("budget, groups and sites need all rows in one process.")
-
-    rows = as_rows(features, group=process_group)
-    task = _with_sites(Task(rows, as_given(given, rows)), sites, selector)
-    total, local = len(task), task.rows.size if task.sites is None else len(task)
-    dropped = row_indices("exclude", [] if exclude is None else exclude, total, rows.device)
-    if cost is not None:
-        task = replace(task, cost=per_row("cost", cost, local, rows.device, zero=False).detach())
-    if weights is not None:
-        scores = per_row("weights", weights, local, rows.device, zero=True)
-        task = replace(task, weights=scores)
-        dropped = torch.cat([dropped, rows.marked(scores == 0)])
-    keep: Tensor | slice = slice(None)
-    if len(dropped := dropped.unique()):
-        numbers = torch.arange(local, device=rows.device)
-        keep = numbers[~torch.isin(numbers + rows.offset, dropped)]
-        task = task.subset(keep)
-    if len(task) < (amount if budget is None else 1):
-        after = f" once {len(dropped)} are excluded" if len(dropped) else ""
-        raise ValueError(f"k is {k or 1}, but the pool has only {len(task)} rows{after}.")
-    if task.cost is not None and float(task.cost.min()) > amount:
-        raise ValueError(
-            f"budget is {amount:g}, but the cheapest row costs {float(task.cost.min()):g}."
-        )
-
-    rng = rows.ranks.generator(seed)
-    if groups is None:
-        chosen = plan(selector, task)(amount, rng)
-    else:
-        codes = _group_codes(groups, total, rows.device)[keep]
-        chosen = with_groups(selector, task, codes, min_per_group, amount, rng)
-    return skip_over(chosen, dropped).to(home_device(features))
+    conditions = Conditions(
+        given=given,
+        exclude=exclude,
+        cost=cost,
+        weights=weights,
+        groups=groups,
+        min_per_group=min_per_group,
+        sites=sites,
+        process_group=process_group,
+    )
+    require_use_of(selector, conditions)
+    return draw_once(selector, features, k, budget, seed, conditions)
 
 
-def as_selector(method: Any) -> Selector:
+def as_selector(method: Method) -> Selector:
+    """A selector from a name, a function, or a config's ``class_path`` and ``init_args``."""
+    if isinstance(method, Mapping):
+        return as_selector(instantiate(method))
     if isinstance(method, type):
         raise ValueError(f"method must be an instance: write {method.__name__}().")
     if not callable(method):
         return METHODS[one_of("method", method, METHODS)]()
-    built_in = isinstance(method, Selector) and type(method).forward is Selector.forward
-    return method if built_in else Custom(method)
+    if isinstance(method, Selector) and type(method).forward is Selector.forward:
+        return method
+    return Custom(method)
 
 
-def name_of(selector: Selector) -> str:
-    if isinstance(selector, Custom):
-        return getattr(selector.function, "__name__", type(selector.function).__name__)
-    return next(
-        (n for n, kind in METHODS.items() if type(selector) is kind), type(selector).__name__
-    )
+def require_use_of(selector: Selector, arguments: Mapping[str, object]) -> None:
+    """Refuse ``given``, ``weights`` or ``process_group`` if the selector would ignore it."""
+    refuse_unused(selector, arguments, (kind() for kind in METHODS.values()))
 
 
-def require(selector: Selector, **arguments: Any) -> None:
-    """Refuse each argument that is not ``None`` and that means nothing to the selector."""
-    for name, value in arguments.items():
-        if value is not None and name not in selector._takes:
-            others = ", ".join(method for method, kind in METHODS.items() if name in kind._takes)
-            raise ValueError(
-                f"The method {name_of(selector)} cannot use {name}. These can: {others}."
-            )
-
-
-def _with_sites(task: Task, sites: Any, selector: Selector) -> Task:
-    if sites is None:
-        return task
-    counts = as_tensor("sites", sites, task.rows.device)
-    if (
-        counts.ndim != 1
-        or counts.is_floating_point()
-        or (counts < 1).any()
-        or counts.sum() != task.rows.size
-    ):
-        raise ValueError(
-            f"sites must be atom counts that sum to the {task.rows.size} rows of features."
-        )
-    if "sites" in selector._takes:
-        return replace(task, sites=counts.long())
-    pooled = pool_rows(task.rows, counts.cpu().numpy(), "extremes")
-    given = None if task.given is None else task.given.repeat(1, 3)
-    return Task(replace(Rows.of(pooled), peak=task.rows.peak), given)
-
-
-def _group_codes(groups: Any, rows: int, device: torch.device) -> Tensor:
-    names = np.asarray(groups.cpu() if isinstance(groups, Tensor) else groups)
-    if names.shape != (rows,):
-        raise ValueError(f"groups needs one name for each of {rows} rows: {list(names.shape)}.")
-    return on_device(np.unique(names.astype(str), return_inverse=True)[1], device)
+def algorithm_identity(selector: Selector) -> str:
+    """A hash that changes with the method's options, its version, and a user's own code."""
+    return behaviour_digest((repr(selector), selector.version, selector))

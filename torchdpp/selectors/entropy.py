@@ -9,8 +9,8 @@ from torchdpp.numerics.factorise import add_gram, symmetric
 from torchdpp.numerics.scaling import centred, squared_distances
 from torchdpp.numerics.seeds import Generator
 from torchdpp.selectors.base import Selector
-from torchdpp.selectors.sequential import choose_greedily
-from torchdpp.selectors.task import Draw, Task
+from torchdpp.selectors.machinery.sequential import choose_greedily
+from torchdpp.selectors.machinery.task import Draw, Task
 
 FLOOR = 1e-6  # on squared distances, of which the pool's variance is one
 SHORTLIST_SITES = 2048
@@ -24,17 +24,17 @@ class Entropy(Selector):
     ``sites=``, every row is a frame of one site.
 
     Args:
-        components: The standardised sites are projected on so many principal axes.
+        components: The standardised sites are projected on this many principal axes.
     """
 
-    _takes = frozenset({"given", "cost", "sites"})
-    _deterministic = True
+    uses = frozenset({"given", "cost", "sites"})
+    deterministic = True
 
     def __init__(self, components: int = 24) -> None:
         super().__init__()
         self.components = whole_number("components", components, 1)
 
-    def _prepare(self, task: Task) -> Draw:
+    def prepare(self, task: Task) -> Draw:
         rows, standardise = task.rows, centred(task.rows, True)
         gram = rows.zeros(rows.width, rows.width)
         for _, block in rows.blocks():
@@ -46,19 +46,19 @@ class Entropy(Selector):
             return (standardise(block) @ axes).clamp(-1e15, 1e15).float()
 
         points = rows.collect(project)
-        counts = (
-            torch.ones(rows.size, dtype=torch.long, device=rows.device)
-            if task.sites is None
-            else task.sites
-        )
+        counts = task.sites
+        if counts is None:
+            counts = torch.ones(rows.size, dtype=torch.long, device=rows.device)
         within = _within_frames(points, counts)
         length = int(np.clip(SHORTLIST_SITES * len(counts) // rows.size, 1, 128))
 
-        def draw(amount: float, rng: Generator) -> Tensor:
+        def draw(budget: float, rng: Generator) -> Tensor:
             spread = SiteDistances(task, points, counts, within.clone())
             # Until a site is chosen, the pool's mean stands in for one.
-            spread.approach(points[:1] * 0 if task.given is None else project(task.given))
-            return choose_greedily(spread, amount, task.cost, length=length)
+            spread.approach(
+                torch.zeros_like(points[:1]) if task.given is None else project(task.given)
+            )
+            return choose_greedily(spread, budget, task.cost, length=length)
 
         return draw
 
@@ -103,11 +103,11 @@ def _within_frames(points: Tensor, counts: Tensor) -> Tensor:
         return nearest
     firsts = (counts.cumsum(0) - counts).repeat_interleave(counts)
     for start, first in zip(range(0, len(points), 256), firsts[::256].tolist(), strict=True):
-        own = slice(start, start + 256)
-        numbers = torch.arange(first, min(own.stop, len(points)), device=points.device)
-        earlier = (numbers >= firsts[own, None]) & (numbers < numbers[start - first :, None])
-        distances = squared_distances(points[own], points[first : own.stop])
-        nearest[own] = distances.where(earlier, torch.inf).amin(dim=1)
+        block = slice(start, start + 256)
+        numbers = torch.arange(first, min(block.stop, len(points)), device=points.device)
+        earlier = (numbers >= firsts[block, None]) & (numbers < numbers[start - first :, None])
+        distances = squared_distances(points[block], points[first : block.stop])
+        nearest[block] = distances.where(earlier, torch.inf).amin(dim=1)
     return nearest
 
 

@@ -8,8 +8,8 @@ from torchdpp.numerics.rows import Rows
 from torchdpp.numerics.scaling import centred, squared_distances
 from torchdpp.numerics.seeds import Generator
 from torchdpp.selectors.base import Selector
-from torchdpp.selectors.sequential import choose_greedily
-from torchdpp.selectors.task import Draw, Task
+from torchdpp.selectors.machinery.sequential import choose_greedily
+from torchdpp.selectors.machinery.task import Draw, Task
 
 
 class FPS(Selector):
@@ -19,29 +19,29 @@ class FPS(Selector):
         standardise: Give every column the same spread first.
     """
 
-    _takes = frozenset({"given", "cost"})
-    _deterministic = True
+    uses = frozenset({"given", "cost"})
+    deterministic = True
 
     def __init__(self, standardise: bool = False) -> None:
         super().__init__()
         self.standardise = standardise
 
-    def _prepare(self, task: Task) -> Draw:
+    def prepare(self, task: Task) -> Draw:
         place = centred(task.rows, self.standardise)
         rows = task.rows.map(place)
         rows = rows.holding(task.rows.collect(place)) if rows.fits else rows
 
-        def draw(amount: float, rng: Generator) -> Tensor:
+        def draw(budget: float, rng: Generator) -> Tensor:
             distances = Distances(rows)
             if task.given is not None:
                 for part in place(task.given).split(512):
                     distances.approach(part)
-                return choose_greedily(distances, amount, task.cost)
+                return choose_greedily(distances, budget, task.cost)
             # The first pick raises the other rows' distances, so it has a round to itself.
             cost = torch.ones_like(distances.norms) if task.cost is None else task.cost
-            first = (distances.norms / cost).where(cost <= amount, -1.0).argmax()[None]
+            first = (distances.norms / cost).where(cost <= budget, -1.0).argmax()[None]
             distances.commit(first)
-            rest = choose_greedily(distances, amount - float(cost[first]), cost, taken=first)
+            rest = choose_greedily(distances, budget - float(cost[first]), cost, taken=first)
             return torch.cat([first, rest])
 
         return draw

@@ -7,9 +7,9 @@ from torchdpp.numerics.checks import one_of, real_number
 from torchdpp.numerics.rows import Rows
 from torchdpp.numerics.seeds import Generator
 from torchdpp.selectors.base import Selector
-from torchdpp.selectors.sequential import choose_greedily
-from torchdpp.selectors.task import Draw, Task
-from torchdpp.selectors.variance import LinearVariance
+from torchdpp.selectors.machinery.sequential import choose_greedily
+from torchdpp.selectors.machinery.task import Draw, Task
+from torchdpp.selectors.machinery.variance import LinearVariance
 
 
 class Greedy(Selector):
@@ -21,20 +21,20 @@ class Greedy(Selector):
         ridge: The prior information, as a share of what the whole pool holds.
     """
 
-    _takes = frozenset({"given", "cost"})
-    _deterministic = True
+    uses = frozenset({"given", "cost"})
+    deterministic = True
 
     def __init__(self, criterion: str = "D", ridge: float = 1e-5) -> None:
         super().__init__()
         self.criterion = one_of("criterion", criterion, ("D", "I"))
         self.ridge = real_number("ridge", ridge)
 
-    def _prepare(self, task: Task) -> Draw:
+    def prepare(self, task: Task) -> Draw:
         rows, given = whitened(task)
 
-        def draw(amount: float, rng: Generator) -> Tensor:
+        def draw(budget: float, rng: Generator) -> Tensor:
             model = LinearVariance(rows, self.ridge, given, self.criterion == "I")
-            return choose_greedily(model, amount, task.cost)
+            return choose_greedily(model, budget, task.cost)
 
         return draw
 

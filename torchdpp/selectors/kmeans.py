@@ -14,34 +14,37 @@ from torchdpp.numerics.rows import Rows
 from torchdpp.numerics.scaling import centred
 from torchdpp.numerics.seeds import Generator, child_seed, generator, on_device, uniform_subset
 from torchdpp.selectors.base import Selector
-from torchdpp.selectors.task import Draw, Task
+from torchdpp.selectors.machinery.task import Draw, Task
 
-SAMPLE_ENTRIES = 2**24  # of a pool on disk, so many numbers place the centres
+SAMPLE_ENTRIES = 2**24  # For a pool on disk, a sample of this many numbers places the centres.
 
 
 class KMeans(Selector):
     """Samples each cluster uniformly, in proportion to its size.
 
     Args:
-        clusters: How many.
+        clusters: The number of clusters.
         metric: ``"mahalanobis"`` weights distances by the pool's covariance, within its range if
             it is singular. The other choice is ``"euclidean"``.
     """
 
-    _takes = frozenset({"process_group"})
+    uses = frozenset({"process_group"})
 
     def __init__(self, clusters: int = 5, metric: str = "mahalanobis") -> None:
         super().__init__()
         self.clusters = whole_number("clusters", clusters, 1)
         self.metric = one_of("metric", metric, ("mahalanobis", "euclidean"))
 
-    def _prepare(self, task: Task) -> Draw:
-        cluster = self._clusterer(task.rows)
-        return lambda k, rng: _in_proportion(
-            task.rows, cluster(child_seed(rng)), self.clusters, int(k), rng
-        )
+    def prepare(self, task: Task) -> Draw:
+        cluster = self.clusterer(task.rows)
 
-    def _clusterer(self, source: Rows) -> Callable[[int], Tensor]:
+        def draw(k: float, rng: Generator) -> Tensor:
+            labels = cluster(child_seed(rng))
+            return _in_proportion(task.rows, labels, self.clusters, int(k), rng)
+
+        return draw
+
+    def clusterer(self, source: Rows) -> Callable[[int], Tensor]:
         """A function from a seed to each local row's cluster."""
         rows = source.map(centred(source, self.metric == "mahalanobis"))
         if self.metric == "mahalanobis":
@@ -79,10 +82,10 @@ def _in_proportion(rows: Rows, labels: Tensor, clusters: int, k: int, rng: Gener
     place = np.concatenate(
         [rng.choice(n, q, replace=False) for n, q in zip(sizes, quotas, strict=True)]
     )
-    own = by_rank[rows.ranks.rank]
+    local_sizes = by_rank[rows.ranks.rank]
     place = place.astype(np.int64) - by_rank[: rows.ranks.rank].sum(axis=0)[owner]
-    mine = np.flatnonzero((place >= 0) & (place < own[owner]))
-    sorted_at = on_device(((own.cumsum() - own)[owner] + place)[mine], rows.device)
+    mine = np.flatnonzero((place >= 0) & (place < local_sizes[owner]))
+    sorted_at = on_device(((local_sizes.cumsum() - local_sizes)[owner] + place)[mine], rows.device)
     chosen = torch.zeros(k, dtype=torch.long, device=rows.device)
     chosen[on_device(mine, rows.device)] = labels.argsort(stable=True)[sorted_at] + rows.offset
     return rows.ranks.sum(chosen)[on_device(rng.permutation(k), rows.device)]

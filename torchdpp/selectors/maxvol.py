@@ -14,9 +14,9 @@ from torchdpp.numerics.scaling import column_peaks
 from torchdpp.numerics.seeds import Generator, on_device
 from torchdpp.selectors.base import Selector
 from torchdpp.selectors.greedy import Greedy
-from torchdpp.selectors.sequential import choose_greedily
-from torchdpp.selectors.task import Draw, Task
-from torchdpp.selectors.variance import LinearVariance
+from torchdpp.selectors.machinery.sequential import choose_greedily
+from torchdpp.selectors.machinery.task import Draw, Task
+from torchdpp.selectors.machinery.variance import LinearVariance
 from torchdpp.warning_classes import ApproximationWarning
 
 MAX_ROUNDS = 1000
@@ -30,8 +30,8 @@ class MaxVol(Selector):
     are added one by one, each the one that enlarges the volume most.
     """
 
-    _takes = frozenset({"given"})
-    _deterministic = True
+    uses = frozenset({"given"})
+    deterministic = True
 
     def __init__(self, tolerance: float = 1.01) -> None:
         super().__init__()
@@ -39,9 +39,9 @@ class MaxVol(Selector):
         if tolerance <= 1:
             raise ValueError(f"tolerance must be above 1, not {tolerance}.")
 
-    def _prepare(self, task: Task) -> Draw:
+    def prepare(self, task: Task) -> Draw:
         if task.given is not None:
-            return Greedy("D", 1e-8)._prepare(task)
+            return Greedy("D", 1e-8).prepare(task)
         rows = task.rows
 
         @cache
@@ -59,8 +59,8 @@ class MaxVol(Selector):
             matrix = factors().basis.rows.dense()
             return matrix, _dominant(matrix, self.tolerance)
 
-        def draw(amount: float, rng: Generator) -> Tensor:
-            k = int(amount)
+        def draw(budget: float, rng: Generator) -> Tensor:
+            k = int(budget)
             if k < rows.width and k < len(factors().values):
                 return _dominant(factors().basis.rows.dense()[:, :k], self.tolerance)
             matrix, chosen = square()

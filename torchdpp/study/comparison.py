@@ -17,8 +17,8 @@ from torchdpp.numerics.checks import real_number, whole_number
 from torchdpp.numerics.rows import Rows, as_rows
 from torchdpp.selectors.base import Selector
 from torchdpp.selectors.determinantal import Sampler
-from torchdpp.selectors.dispatch import as_selector, name_of
-from torchdpp.selectors.task import Task
+from torchdpp.selectors.dispatch import as_selector
+from torchdpp.selectors.machinery.task import Task
 from torchdpp.storage.run_folders import claim_folder
 from torchdpp.structures.costs import frame_costs
 from torchdpp.structures.neighbours import suggest_cutoff
@@ -170,8 +170,8 @@ def compare(
         (name, size): draw.dpp.inclusion_probabilities(int(size)).cpu().numpy()
         for name, selector in selectors.items()
         if cost is None
-        and name_of(selector) == "dpp"
-        and isinstance(draw := runner.draw(name, selector), Sampler)
+        and selector.name == "dpp"
+        and isinstance(draw := runner.draw(name, selector).prepared, Sampler)
         for size in details
     }
     asked = sorted(
@@ -202,10 +202,10 @@ def _named(methods: Sequence[Any] | Mapping[str, Any]) -> dict[str, Selector]:
     if isinstance(methods, Mapping):
         named = {str(name): as_selector(method) for name, method in methods.items()}
     else:
-        named = {name_of(selector): selector for selector in map(as_selector, methods)}
+        named = {selector.name: selector for selector in map(as_selector, methods)}
     if not named or len(named) < len(methods) or WHOLE in named:
         raise ValueError("methods must hold at least one method, each under a name of its own.")
-    if "random" in named and name_of(named["random"]) != "random":
+    if "random" in named and named["random"].name != "random":
         raise ValueError("The name random is kept for random sampling.")
     return named
 

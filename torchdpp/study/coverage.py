@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from torchdpp.numerics.rows import Rows
-from torchdpp.selectors.embedding import embedding
+from torchdpp.selectors.machinery.embedding import embedding
 from torchdpp.study import figures
 from torchdpp.study.page import Page
 

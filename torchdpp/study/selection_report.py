@@ -46,7 +46,7 @@ def selection_report(
         features = as_rows(stored_features(pool, descriptor, "mean", cache=cache))
     by_frame = features.size == len(pool)
     if not by_frame:
-        features = Rows.of(pool_rows(features, pool.atom_counts, "mean"))
+        features = pool_rows(features, pool.atom_counts, "mean")
     method, at, counts = str(settings["method"]), f"{len(chosen):,} frames", pool.atom_counts
     page = Page(
         "Selected frames",

@@ -10,8 +10,8 @@ from torchdpp.descriptors.cache import stored_features
 from torchdpp.numerics.rows import as_rows
 from torchdpp.numerics.seeds import generator
 from torchdpp.selectors.base import Selector
-from torchdpp.selectors.planning import plan
-from torchdpp.selectors.task import Draw, Task
+from torchdpp.selectors.machinery.drawing import Draws
+from torchdpp.selectors.machinery.task import Task
 from torchdpp.structures.pool import Pool
 from torchdpp.study.fitting import LinearFit, Values
 from torchdpp.study.journal import Journal, Trial
@@ -38,13 +38,13 @@ class Runner:
         self.journal, self.task, self.parts, self.labels = journal, task, parts, labels
         self.judge, self.ridges, self.prices, self.seed = judge, ridges, prices, seed
         self.groups = np.array(parts[-1].groups)
-        self._draws: dict[str, Draw] = {}
+        self._draws: dict[str, Draws] = {}
         self._setup_seconds: dict[str, float] = {}
 
-    def draw(self, name: str, selector: Selector) -> Draw:
+    def draw(self, name: str, selector: Selector) -> Draws:
         if name not in self._draws:
             start, task = time.perf_counter(), self.task
-            if "sites" in selector._takes:
+            if "sites" in selector.uses:
                 ace = suited_basis(self.parts[0], "none")
                 sites = as_rows(stored_features(self.parts[0], ace, "none", cache=False)).to(
                     task.rows.device
@@ -54,7 +54,7 @@ class Runner:
                     cost=task.cost,
                     sites=torch.from_numpy(self.parts[0].atom_counts).to(sites.device),
                 )
-            self._draws[name] = plan(selector, task)
+            self._draws[name] = Draws(selector, task)
             self._setup_seconds[name] = time.perf_counter() - start
         return self._draws[name]
 
@@ -63,10 +63,10 @@ class Runner:
         key = {"method": name, "size": size, "trial": trial, "selector": repr(selector)}
         if (name, size, trial) in kept and kept[name, size, trial]["selector"] == key["selector"]:
             return kept[name, size, trial]
-        if trial and selector._deterministic and isinstance(self.judge, LinearFit):
+        if trial and selector.deterministic and isinstance(self.judge, LinearFit):
             return self.run(selector, name, size, 0) | key
         draw, start = self.draw(name, selector), time.perf_counter()
-        chosen = draw(size, generator(self.seed + trial)).cpu().numpy()
+        chosen = draw.draw(size, generator(self.seed + trial)).cpu().numpy()
         seconds = {
             "seconds": time.perf_counter() - start,
             "setup_seconds": self._setup_seconds[name],

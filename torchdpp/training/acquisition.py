@@ -24,7 +24,7 @@ def acquire(
     """Indices into ``candidates``. A selector is conditioned on ``labelled`` if it can be."""
     if method not in UNCERTAINTIES:
         selector = as_selector(method)
-        given = labelled if "given" in selector._takes else None
+        given = labelled if "given" in selector.uses else None
         return select_frames(
             candidates, count, selector, seed, descriptor=model, given=given, level="sites"
         ).numpy()

@@ -20,8 +20,8 @@ from torchdpp.numerics.checks import as_tensor, one_of, row_indices
 from torchdpp.numerics.rows import as_rows
 from torchdpp.selectors.auto import Auto
 from torchdpp.selectors.base import Selector
-from torchdpp.selectors.dispatch import as_selector, require, select
-from torchdpp.selectors.fisher import choose_blocks
+from torchdpp.selectors.dispatch import as_selector, require_use_of, select
+from torchdpp.selectors.machinery.force_blocks import choose_blocks
 from torchdpp.selectors.uniform import Random
 from torchdpp.storage.checkpoints import load_model
 from torchdpp.structures.neighbours import suggest_cutoff
@@ -69,7 +69,7 @@ def select_frames(
         int64 indices into ``pool``, on the CPU.
     """
     frames, selector = as_pool(pool), as_selector(method)
-    require(selector, given=given, weights=options.get("weights"))
+    require_use_of(selector, {"given": given, "weights": options.get("weights")})
     one_of("level", level, LEVELS)
     if features is not None:
         if descriptor is not None or level != "frames":
@@ -124,7 +124,7 @@ def on_forces(train_on: str) -> bool:
 
 
 def reduction(selector: Selector, level: str) -> str:
-    return "none" if "sites" in selector._takes else "mean" if level == "frames" else "extremes"
+    return "none" if "sites" in selector.uses else "mean" if level == "frames" else "extremes"
 
 
 def resolve_descriptor(

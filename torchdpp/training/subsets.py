@@ -69,7 +69,7 @@ class Curator:
         )
         if count <= 0:
             return chosen
-        if "given" in self.selector._takes:
+        if "given" in self.selector.uses:
             options["given"] = candidates[chosen]
         rest = np.delete(np.arange(len(candidates)), chosen)
         added = select_frames(candidates[rest], count, self.selector, seed, **options)

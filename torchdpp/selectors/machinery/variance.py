@@ -49,18 +49,18 @@ class LinearVariance:
     Args:
         rows: ``[candidates, rank]``.
         noise: The variance of a label.
-        known: ``[n, rank]`` rows that have labels already.
+        given: ``[n, rank]`` rows that have labels already.
         integrated: The gain is the fall of the pool's summed variance, not the row's own variance.
     """
 
-    def __init__(self, rows: Rows, noise: float, known: Tensor | None, integrated: bool) -> None:
+    def __init__(self, rows: Rows, noise: float, given: Tensor | None, integrated: bool) -> None:
         self.rows, self.noise, self.integrated = rows, noise, integrated
         self.covariance = torch.eye(rows.width, dtype=torch.float64, device=rows.device)
-        if known is not None:
-            self.covariance = torch.linalg.inv(self.covariance + known.T @ known / noise)
+        if given is not None:
+            self.covariance = torch.linalg.inv(self.covariance + given.T @ given / noise)
 
         def moments(block: Tensor) -> Tensor:
-            spread = block if known is None else block @ self.covariance
+            spread = block if given is None else block @ self.covariance
             return torch.stack([(spread * block).sum(dim=1), spread.square().sum(dim=1)], dim=1)
 
         self.moments = rows.collect(moments)

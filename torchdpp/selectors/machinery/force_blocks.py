@@ -4,27 +4,27 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdpp.selectors.sequential import choose_greedily
-from torchdpp.selectors.variance import inverse_root
+from torchdpp.selectors.machinery.sequential import choose_greedily
+from torchdpp.selectors.machinery.variance import inverse_root
 
-PRIOR = 1.0  # worth so many average frames
+PRIOR = 1.0  # The prior is worth this many average frames.
 
 
-def choose_blocks(blocks: Tensor, known: Tensor, amount: float, cost: Tensor | None) -> Tensor:
+def choose_blocks(blocks: Tensor, given: Tensor, budget: float, cost: Tensor | None) -> Tensor:
     """Each pick lowers the trace of the inverse information most, for its cost.
 
     Args:
         blocks: ``[candidates, rows, d]``, whitened.
-        known: ``[d, d]`` information that is there already.
-        amount: A count, or a budget if there is a ``cost``.
+        given: ``[d, d]`` information that is there already.
+        budget: A number of picks if there is no ``cost``.
         cost: ``[candidates]``.
     """
-    return choose_greedily(BlockVariance(blocks, known), amount, cost, slack=0.7, length=16)
+    return choose_greedily(BlockVariance(blocks, given), budget, cost, slack=0.7, length=16)
 
 
 class BlockVariance:
-    def __init__(self, blocks: Tensor, known: Tensor) -> None:
-        information = known.clone()
+    def __init__(self, blocks: Tensor, given: Tensor) -> None:
+        information = given.clone()
         information.diagonal().add_(PRIOR)
         self.blocks, self.spread = blocks, blocks @ torch.linalg.inv(information)
 

@@ -8,30 +8,35 @@ from torchdpp.numerics.rows import Rows
 from torchdpp.numerics.scaling import squared_distances
 from torchdpp.numerics.seeds import Generator, on_device, uniform_subset
 
+ANCHORS = 256
+FARTHEST_KEPT = 1024
+
 
 def nearest(points: Tensor, others: Tensor) -> tuple[Tensor, Tensor]:
     """Each point's distance to the nearest of ``others``, and which that is."""
-    parts = [
-        squared_distances(p, others).min(dim=1) for p in points.split(max(2**19 // len(others), 1))
-    ]
-    return torch.cat([part.values for part in parts]).sqrt(), torch.cat(
-        [part.indices for part in parts]
-    )
+    step = max(2**19 // len(others), 1)
+    found = [squared_distances(part, others).min(dim=1) for part in points.split(step)]
+    distances = torch.cat([part.values for part in found]).sqrt()
+    return distances, torch.cat([part.indices for part in found])
 
 
 def coreset(rows: Rows, size: int, rng: Generator) -> tuple[Tensor, Tensor]:
-    """About ``size`` local rows at least, and how many rows each stands for.
+    """At least about ``size`` rows from all ranks: this rank's, and how many each stands for.
 
     A row is kept with a chance that is half uniform and half in proportion to its squared distance
-    from 256 random rows. The farthest are always kept.
+    from a few random rows, the anchors. The farthest rows are always kept. So are the anchors,
+    because a rare row that happens to be one is at a distance of zero.
     """
-    anchors = rows.take(uniform_subset(rows.total, min(256, rows.total), rng, rows.device)).float()
-    squares = rows.collect(lambda block: nearest(block.float(), anchors)[0].double().square())
+    anchors = uniform_subset(rows.total, min(ANCHORS, rows.total), rng, rows.device)
+    anchor_points = rows.take(anchors).float()
+    squares = rows.collect(lambda block: nearest(block.float(), anchor_points)[0].double().square())
     total = rows.ranks.sum(squares.sum()).clamp(min=1e-300)
     chances = (1.1 * size * (1 / rows.total + squares / total)).clamp_(max=1)
-    chances[squares.topk(min(1024, rows.size)).indices] = 1
-    own = rng.spawn(rows.ranks.count)[rows.ranks.rank]
-    kept = (on_device(own.random(rows.size), rows.device) < chances).nonzero()[:, 0]
+    chances[squares.topk(min(FARTHEST_KEPT, rows.size)).indices] = 1
+    is_local = (anchors >= rows.offset) & (anchors < rows.offset + rows.size)
+    chances[anchors[is_local] - rows.offset] = 1
+    local_rng = rng.spawn(rows.ranks.count)[rows.ranks.rank]
+    kept = (on_device(local_rng.random(rows.size), rows.device) < chances).nonzero()[:, 0]
     return kept, 1 / chances[kept]
 
 
@@ -49,27 +54,29 @@ class Landmarks:
         self.free = torch.ones_like(masses, dtype=torch.bool)
         self._empty = True
 
-    def cover(self, others: Tensor, first: int = -1) -> None:
-        """Add landmarks, numbered from ``first``. At -1 they own no mass."""
+    def cover(self, others: Tensor, first: int | None = None) -> None:
+        """Add landmarks, numbered from ``first``. Without it, they own no mass."""
         distances, which = nearest(self.points, others)
         closer = (distances < self.distances) | self._empty
-        self.owners = self.owners.where(~closer, which + first if first >= 0 else -1)
-        self.distances, self._empty = self.distances.where(~closer, distances), False
+        self.owners = self.owners.where(~closer, -1 if first is None else which + first)
+        self.distances = self.distances.where(~closer, distances)
+        self._empty = False
 
     def draw(self, count: int, rng: Generator) -> Tensor:
-        """``count`` free points; there must be so many."""
+        """``count`` of the points that are still free."""
         chosen, done = [self.owners[:0]], 0
         while done < count:
             batch = min(count - done, max(64, done // 8))
-            clocks = on_device(
-                rng.exponential(size=len(self.points)).astype(np.float32), self.points.device
-            )
+            # The highest of weight over an exponential number are a draw without replacement.
+            waits = rng.exponential(size=len(self.points)).astype(np.float32)
+            clocks = on_device(waits, self.points.device)
             keys = (self.distances + 1e-9) * self.appeal / clocks.clamp_(min=1e-20)
             keys[self.distances.where(self.free, -1.0).argmax()[None]] = torch.inf
             picks = keys.where(self.free, -1.0).topk(batch).indices
             self.cover(self.points[picks], done)
             self.free[picks], self.distances[picks] = False, 0.0
-            self.owners[picks] = torch.arange(done, done := done + batch, device=picks.device)
+            self.owners[picks] = torch.arange(done, done + batch, device=picks.device)
+            done += batch
             chosen.append(picks)
         return torch.cat(chosen)
 

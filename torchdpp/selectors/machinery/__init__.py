@@ -1,0 +1,1 @@
+"""What the selection methods share. The methods themselves are in the folder above."""

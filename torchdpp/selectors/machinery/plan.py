@@ -1,0 +1,203 @@
+"""From a user's arguments to a checked task, and from a selector's picks back to row numbers."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import TypedDict, Unpack
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributed import ProcessGroup
+
+from torchdpp.numerics.array_types import Indices, Names, Numbers
+from torchdpp.numerics.checks import as_tensor, per_row, real_number, row_indices, whole_number
+from torchdpp.numerics.pooling import pool_rows
+from torchdpp.numerics.rows import Features, Rows, as_given, as_rows, home_device
+from torchdpp.numerics.seeds import on_device, skip_over
+from torchdpp.selectors.machinery.drawing import Draws, DrawsWithGroups
+from torchdpp.selectors.machinery.task import Algorithm, Task
+
+
+class Conditions(TypedDict, total=False):
+    """The keyword arguments of :func:`torchdpp.select` that all draws of a plan share."""
+
+    given: Features | None
+    exclude: Indices | None
+    cost: Numbers | None
+    weights: Numbers | None
+    groups: Names | None
+    min_per_group: int
+    sites: Indices | None
+    process_group: ProcessGroup | None
+
+
+class Plan:
+    """A selector and its candidates. Draws of any size and seed share the prepared work."""
+
+    @torch.no_grad()
+    def __init__(
+        self, selector: Algorithm, features: Features, **conditions: Unpack[Conditions]
+    ) -> None:
+        _check_together(selector, conditions)
+        rows = as_rows(features, group=conditions.get("process_group"))
+        task = _make_task(selector, rows, conditions)
+        self._home = home_device(features)
+        self._left_out = _left_out(task, conditions.get("exclude"))
+        self._kept = torch.arange(_local_count(task), device=rows.device)
+        self._total = len(task)
+        if len(self._left_out):
+            self._kept = self._kept[~torch.isin(self._kept + rows.offset, self._left_out)]
+            task = task.subset(self._kept)
+        self._task = task
+
+        groups = conditions.get("groups")
+        self._draws: Draws | DrawsWithGroups
+        if groups is None:
+            self._draws = Draws(selector, task)
+        else:
+            numbers = _group_numbers(groups, self._total, rows.device)[self._kept]
+            self._draws = DrawsWithGroups(selector, task, numbers, conditions["min_per_group"])
+
+    def __len__(self) -> int:
+        """The number of candidates that can be chosen."""
+        return len(self._task)
+
+    @torch.no_grad()
+    def prepare(self) -> None:
+        """Do the shared work now, and not within the first draw."""
+        if isinstance(self._draws, Draws) and len(self._draws.task):
+            _ = self._draws.prepared
+
+    @torch.no_grad()
+    def draw(self, budget: float, seed: int | None) -> Tensor:
+        """Spend ``budget``, which is a number of rows if the plan has no cost."""
+        cost = self._task.cost
+        k = int(budget) if cost is None else 1
+        if k > len(self):
+            after = f" once {len(self._left_out)} are excluded" if len(self._left_out) else ""
+            raise ValueError(f"k is {k}, but the pool has only {len(self)} rows{after}.")
+        if cost is not None and float(cost.min()) > budget:
+            raise ValueError(
+                f"budget is {budget:g}, but the cheapest row costs {float(cost.min()):g}."
+            )
+        chosen = self._draws.draw(budget, self._task.rows.ranks.generator(seed))
+        return skip_over(chosen, self._left_out).to(self._home)
+
+    @torch.no_grad()
+    def inclusion_probabilities(self, k: int) -> Tensor | None:
+        """``[rows]``: each row's chance of being in a draw, or ``None`` if that is not known."""
+        draws = self._draws
+        if not isinstance(draws, Draws) or len(draws.copies):
+            return None
+        if self._task.cost is not None or not self._task.rows.alone:
+            return None
+        exact = getattr(draws.prepared, "inclusion_probabilities", None)
+        if exact is None:
+            return None
+        chances = self._task.rows.zeros(self._total)
+        chances[self._kept] = exact(k)
+        return chances
+
+
+def budget_of(k: int | None, budget: float | None) -> float:
+    """What a draw may spend. A number of rows is a budget at a cost of one for each."""
+    if k is not None and budget is None:
+        return whole_number("k", k, 1)
+    if k is None and budget is not None:
+        return real_number("budget", budget)
+    raise ValueError("Give either k or budget.")
+
+
+def draw_once(
+    selector: Algorithm,
+    features: Features,
+    k: int | None,
+    budget: float | None,
+    seed: int | None,
+    conditions: Conditions,
+) -> Tensor:
+    to_spend = budget_of(k, budget)
+    if (budget is None) != (conditions.get("cost") is None):
+        raise ValueError("budget and cost go together.")
+    return Plan(selector, features, **conditions).draw(to_spend, seed)
+
+
+def refuse_unused(
+    selector: Algorithm, arguments: Mapping[str, object], alternatives: Iterable[Algorithm] = ()
+) -> None:
+    """Refuse each argument that would mean nothing to the selector, and name those it suits."""
+    for argument in ("given", "weights", "process_group"):
+        if arguments.get(argument) is not None and argument not in selector.uses:
+            able = ", ".join(other.name for other in alternatives if argument in other.uses)
+            advice = f" These can: {able}." if able else ""
+            raise ValueError(f"The method {selector.name} cannot use {argument}.{advice}")
+
+
+def _check_together(selector: Algorithm, conditions: Conditions) -> None:
+    if unknown := set(conditions) - set(Conditions.__annotations__):
+        raise TypeError(f"Unexpected keyword argument {min(unknown)!r}.")
+    present = {name for name, value in conditions.items() if value is not None}
+    min_per_group = whole_number("min_per_group", conditions.get("min_per_group", 0))
+    if ("groups" in present) != (min_per_group > 0):
+        raise ValueError("groups and min_per_group go together.")
+    refuse_unused(selector, conditions)
+    if "process_group" in present and present & {"cost", "groups", "sites"}:
+        raise ValueError("budget, groups and sites need all rows in one process.")
+
+
+def _make_task(selector: Algorithm, rows: Rows, conditions: Conditions) -> Task:
+    task = Task(rows, as_given(conditions.get("given"), rows))
+    sites, cost, weights = (
+        conditions.get("sites"),
+        conditions.get("cost"),
+        conditions.get("weights"),
+    )
+    if sites is not None:
+        counts = _atom_counts(sites, rows)
+        task = replace(task, sites=counts) if "sites" in selector.uses else _pooled(task, counts)
+    count = _local_count(task)
+    if cost is not None:
+        task = replace(task, cost=per_row("cost", cost, count, rows.device, zero=False).detach())
+    if weights is not None:
+        task = replace(task, weights=per_row("weights", weights, count, rows.device, zero=True))
+    return task
+
+
+def _local_count(task: Task) -> int:
+    """The number of candidates that this process holds."""
+    return task.rows.size if task.sites is None else len(task.sites)
+
+
+def _atom_counts(sites: Indices, rows: Rows) -> Tensor:
+    counts = as_tensor("sites", sites, rows.device)
+    whole = counts.ndim == 1 and not counts.is_floating_point()
+    if not whole or (counts < 1).any() or counts.sum() != rows.size:
+        raise ValueError(f"sites must be atom counts that sum to the {rows.size} rows of features.")
+    return counts.long()
+
+
+def _pooled(task: Task, counts: Tensor) -> Task:
+    """One row for each frame, for a selector that does not use sites."""
+    frames = replace(pool_rows(task.rows, counts.cpu().numpy(), "extremes"), peak=task.rows.peak)
+    if task.given is None:
+        return Task(frames)
+    # Given rows come without their frames, so each counts as a frame of one atom.
+    lone_atoms = np.ones(len(task.given), dtype=np.int64)
+    return Task(frames, pool_rows(Rows.of(task.given), lone_atoms, "extremes").dense())
+
+
+def _left_out(task: Task, exclude: Indices | None) -> Tensor:
+    """The candidates that are excluded or have a weight of zero, in ascending order."""
+    numbers = row_indices(
+        "exclude", [] if exclude is None else exclude, len(task), task.rows.device
+    )
+    if task.weights is not None:
+        numbers = torch.cat([numbers, task.rows.marked(task.weights == 0)])
+    return numbers.unique()
+
+
+def _group_numbers(groups: Names, rows: int, device: torch.device) -> Tensor:
+    names = np.asarray(groups.cpu() if isinstance(groups, Tensor) else groups)
+    if names.shape != (rows,):
+        raise ValueError(f"groups needs one name for each of {rows} rows: {list(names.shape)}.")
+    return on_device(np.unique(names.astype(str), return_inverse=True)[1], device)
