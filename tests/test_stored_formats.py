@@ -12,6 +12,7 @@ from tests.samples import trainer
 from torchdpp import ACE, CurationDataModule, compare, featurize, learn, read
 from torchdpp.cli.main import main
 from torchdpp.descriptors import cache
+from torchdpp.descriptors.describers import as_describer
 from torchdpp_models import Calculator, LinearACE, MessagePassingPotential
 
 
@@ -58,7 +59,7 @@ def test_cached_descriptors_are_found_and_still_right(monkeypatch):
     monkeypatch.setenv("TORCHDPP_CACHE", "cache")
     before = {path: path.read_bytes() for path in Path("cache").iterdir()}
     pool, basis = read("pool.extxyz"), ACE(["Cu", "Au"], 4.0, 4, 4)
-    found = cache.stored_features(pool, basis, "mean", cache=True)
+    found = cache.stored_features(pool, as_describer(basis, pool), "mean", cache=True)
     assert {path: path.read_bytes() for path in Path("cache").iterdir()} == before
     np.testing.assert_allclose(found, featurize(pool, basis), atol=1e-10)
 

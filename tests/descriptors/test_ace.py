@@ -11,8 +11,8 @@ from torch.testing import assert_close
 from tests.oracles import gaussian
 from tests.samples import alloys, cluster
 from torchdpp import ACE, edge_vectors, featurize, to_batch
-from torchdpp.descriptors.harmonics import spherical_harmonics
-from torchdpp.descriptors.invariants import _independent_paths
+from torchdpp.descriptors.ace.harmonics import spherical_harmonics
+from torchdpp.descriptors.ace.invariants import independent_paths
 
 BASIS = ACE(["Cu", "Au"], 4.5, body_order=5, degree=8)
 SHAPES = {
@@ -46,7 +46,7 @@ def test_counts_of_invariants_are_the_classical_ones():
         ((3,) * 4, 2),
     ]
     for ells, count in cases:
-        assert len(_independent_paths(ells, (0,) * len(ells))) == count
+        assert len(independent_paths(ells, (0,) * len(ells))) == count
 
 
 @pytest.mark.parametrize("shape", SHAPES)

@@ -9,6 +9,7 @@ from torch.testing import assert_close
 from tests.samples import alloys
 from torchdpp import ACE, LatentFeatures, Pool, featurize, select_frames, to_batch
 from torchdpp.descriptors import cache
+from torchdpp.descriptors.describers import as_describer
 from torchdpp.descriptors.files import load_features
 
 BASIS = ACE(["Cu", "Au"], 4.0, 3, 5)
@@ -76,7 +77,9 @@ def computed(monkeypatch):
 
 
 def stored(frames, basis=BASIS, **options):
-    found = cache.stored_features(Pool(frames), basis, "mean", cache=True, **options)
+    found = cache.stored_features(
+        Pool(frames), as_describer(basis, Pool(frames)), "mean", cache=True, **options
+    )
     assert_close(torch.tensor(found), featurize(frames, basis))
 
 

@@ -9,12 +9,12 @@ import tempfile
 import warnings
 import zlib
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
-from torchdpp.descriptors.ace import ACE
-from torchdpp.descriptors.featurize import CHUNK_ATOMS, Progress, feature_blocks, row_count
+from torchdpp.descriptors.describers import Describer
+from torchdpp.descriptors.featurize import CHUNK_ATOMS, Device, Progress, feature_blocks, row_count
 from torchdpp.numerics.checks import real_number
 from torchdpp.numerics.runs import runs_of
 from torchdpp.structures.pool import Pool, first_read, geometry_digest
@@ -54,28 +54,31 @@ def cache_entries(folder: Path) -> list[tuple[Path, int]]:
 def trim_cache(folder: Path, bound: float, spare: Path | None = None) -> None:
     total = 0
     for path, size in cache_entries(folder):
-        if path != spare and (total := total + size) > bound:
+        if path == spare:
+            continue
+        total += size
+        if total > bound:
             path.with_suffix(".journal").unlink(missing_ok=True)
             path.unlink(missing_ok=True)
 
 
 def stored_features(
     pool: Pool,
-    descriptor: Any,
+    describer: Describer,
     reduce: str,
     *,
     cache: bool,
-    device: Any = None,
+    device: Device = None,
     progress: Progress = lambda frames: None,
 ) -> np.ndarray:
     """``featurize`` into a memory map: in the cache where that is possible, or else temporary."""
     runs = list(runs_of(pool.atom_counts, CHUNK_ATOMS))
-    width = _width(pool, descriptor, reduce, device)
+    width = _width(pool, describer, reduce, device)
     if len(pool) == 0:
         return np.zeros((0, width))
     shape = (row_count(pool, reduce), width)
     starts = np.cumsum([0, *(8 * width * row_count(pool[run], reduce) for run in runs)]).tolist()
-    entry = _entry(pool, descriptor, reduce, starts[-1]) if cache else None
+    entry = _entry(pool, describer.fingerprint, reduce, starts[-1]) if cache else None
     with _open(entry, ".rows") as rows, _open(entry, ".journal") as journal:
         sums = set(journal.read().split(b"\n"))
         missing = []
@@ -85,7 +88,7 @@ def stored_features(
                 progress(run.stop - run.start)
             else:
                 missing.append(at)
-        blocks = feature_blocks(pool, descriptor, reduce, [runs[at] for at in missing], device)
+        blocks = feature_blocks(pool, describer, reduce, [runs[at] for at in missing], device)
         for at, block in zip(missing, blocks, strict=True):
             data = block.cpu().numpy().astype("<f8").tobytes()
             rows.seek(starts[at])
@@ -97,27 +100,17 @@ def stored_features(
         return np.memmap(rows, "<f8", "r", shape=shape)
 
 
-def fingerprint(descriptor: Any) -> Any:
-    """What decides a descriptor's values, or ``None`` if that cannot be known."""
-    if isinstance(descriptor, list | tuple):
-        parts = [fingerprint(part) for part in descriptor]
-        return None if None in parts else parts
-    if type(descriptor) is ACE:
-        return {"ace": descriptor.settings()}
-    return getattr(descriptor, "_fingerprint", None)
-
-
-def _width(pool: Pool, descriptor: Any, reduce: str, device: Any) -> int:
+def _width(pool: Pool, describer: Describer, reduce: str, device: Device) -> int:
     # A rank with an empty shard still needs the width, so it takes the first frame that was read.
     frames = pool[:1] if len(pool) else first_read(pool)
-    return next(feature_blocks(frames, descriptor, reduce, [slice(0, 1)], device)).shape[1]
+    return next(feature_blocks(frames, describer, reduce, [slice(0, 1)], device)).shape[1]
 
 
-def _entry(pool: Pool, descriptor: Any, reduce: str, size: int) -> Path | None:
-    folder, settings, bound = cache_folder(), fingerprint(descriptor), cache_bound()
-    if folder is None or settings is None or size > bound:
+def _entry(pool: Pool, fingerprint: object, reduce: str, size: int) -> Path | None:
+    folder, bound = cache_folder(), cache_bound()
+    if folder is None or fingerprint is None or size > bound:
         return None
-    key = json.dumps([VERSION, CHUNK_ATOMS, geometry_digest(pool), settings, reduce])
+    key = json.dumps([VERSION, CHUNK_ATOMS, geometry_digest(pool), fingerprint, reduce])
     entry = folder / f"{hashlib.sha256(key.encode()).hexdigest()[:40]}.rows"
     try:
         folder.mkdir(parents=True, exist_ok=True)

@@ -3,40 +3,37 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from itertools import chain
-from typing import Any
 
-import numpy as np
 import torch
 from ase import Atoms
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchdpp.descriptors.ace import ACE
-from torchdpp.descriptors.ace_frames import ace_rows
-from torchdpp.descriptors.latent import evaluating
-from torchdpp.numerics.checks import as_tensor, one_of
-from torchdpp.numerics.pooling import REDUCTIONS, pool_sites
+from torchdpp.descriptors.describers import CPU, Describer, as_describer
+from torchdpp.descriptors.protocol import DescriptorLike
+from torchdpp.numerics.checks import one_of
+from torchdpp.numerics.pooling import REDUCTIONS
 from torchdpp.numerics.runs import runs_of
-from torchdpp.structures.neighbours import pool_edges, suggest_cutoff
-from torchdpp.structures.pool import Pool, as_pool, geometry_of, place_of
+from torchdpp.structures.pool import Pool, as_pool
 
+Device = torch.device | str | None
 Progress = Callable[[int], None]
 CHUNK_ATOMS = 2048
 
 
 def featurize(
     frames: Sequence[Atoms],
-    descriptor: Any,
+    descriptor: DescriptorLike,
     reduce: str = "mean",
     *,
-    device: torch.device | str | None = None,
+    device: Device = None,
 ) -> Tensor:
     """Describe frames, without reading their labels.
 
     Args:
         frames: A pool, or any sequence of ``ase.Atoms``.
-        descriptor: An :class:`ACE`; a potential; a module from a PyG batch to site features; a
-            function from ``Atoms`` to ``[d]`` or ``[atoms, d]``; or a list of these, side by side.
+        descriptor: A :class:`Descriptor` such as :class:`ACE`; a potential; a module from a PyG
+            batch to site features; a function from ``Atoms`` to ``[d]`` or ``[atoms, d]``; or a
+            list of these, side by side.
         reduce: Over each frame's sites: ``"mean"``, ``"sum"``, ``"none"``, or ``"extremes"`` for
             the mean, minimum and maximum side by side, in which one odd atom stays visible.
         device: Of the result, and where ACE works. The default is the descriptor's.
@@ -47,13 +44,13 @@ def featurize(
     pool = as_pool(frames)
     if len(pool) == 0:
         raise ValueError("frames is empty.")
+    runs = runs_of(pool.atom_counts, CHUNK_ATOMS)
     features, done = None, 0
-    for block in feature_blocks(
-        pool, descriptor, reduce, runs_of(pool.atom_counts, CHUNK_ATOMS), device
-    ):
+    for block in feature_blocks(pool, as_describer(descriptor, pool), reduce, runs, device):
         if features is None:
             features = block.new_empty(row_count(pool, reduce), block.shape[1])
-        features[done : (done := done + len(block))] = block
+        features[done : done + len(block)] = block
+        done += len(block)
     assert features is not None
     return features
 
@@ -63,103 +60,24 @@ def row_count(pool: Pool, reduce: str) -> int:
 
 
 def feature_blocks(
-    pool: Pool,
-    descriptor: Any,
-    reduce: str,
-    runs: Iterable[slice],
-    device: torch.device | str | None = None,
+    pool: Pool, describer: Describer, reduce: str, runs: Iterable[slice], device: Device
 ) -> Iterator[Tensor]:
     """The rows of each run of frames, in turn."""
     one_of("reduce", reduce, REDUCTIONS)
-    parts = list(descriptor) if isinstance(descriptor, list | tuple) else [descriptor]
-    if not parts or not all(map(callable, parts)):
-        raise ValueError(f"descriptor must be a module or a function, not {descriptor!r}.")
-    target = _device_of(parts[0]) if device is None else torch.device(device)
-    target = torch.device("cpu") if target.type == "mps" else target  # it has no float64
-    describers = [_describer(part, pool, reduce, target) for part in parts]
-    widths = set()
+    target = describer.device if device is None else torch.device(device)
+    if target.type == "mps":  # It has no float64.
+        target = CPU
 
     def describe(run: slice) -> Tensor:
-        blocks = [describer(pool[run]).to(target) for describer in describers]
-        return blocks[0] if len(blocks) == 1 else torch.cat(blocks, dim=1)
+        return describer.rows(pool[run], reduce, target)
 
-    threaded = target.type == "cpu" and all(type(part) is ACE for part in parts)
+    widths = set()
+    threaded = target.type == "cpu" and describer.thread_safe
     for block in _in_threads(describe, runs) if threaded else map(describe, runs):
         widths.add(block.shape[1])
         if len(widths) > 1:
             raise ValueError(f"The descriptor's length differs between frames: {sorted(widths)}.")
         yield block
-
-
-def _device_of(descriptor: Any) -> torch.device:
-    tensors = (
-        chain(descriptor.parameters(), descriptor.buffers())
-        if isinstance(descriptor, nn.Module)
-        else ()
-    )
-    return next((tensor.device for tensor in tensors), torch.device("cpu"))
-
-
-def _describer(
-    descriptor: Any, pool: Pool, reduce: str, device: torch.device
-) -> Callable[[Pool], Tensor]:
-    def with_ace(frames: Pool) -> Tensor:
-        geometry = geometry_of(frames)
-        edges = pool_edges(frames, geometry, 0, descriptor.cutoff)
-        rows = ace_rows(descriptor, geometry, edges, reduce in ("mean", "sum"), device)
-        if reduce == "mean":
-            return rows / torch.from_numpy(geometry.counts).to(rows)[:, None]
-        return rows if reduce == "sum" else pool_sites(rows, geometry.counts, reduce)
-
-    def with_module(frames: Pool) -> Tensor:
-        from torchdpp.structures.graphs import to_batch
-
-        dtype = next((p.dtype for p in descriptor.parameters()), torch.float64)
-        batch = to_batch(frames, cutoff, labels=False).apply(
-            lambda values: values.to(dtype) if values.is_floating_point() else values
-        )
-        with torch.no_grad(), evaluating(descriptor):
-            sites = getattr(descriptor, "site_features", descriptor)(
-                batch.to(_device_of(descriptor))
-            )
-        if not isinstance(sites, Tensor) or sites.ndim != 2 or len(sites) != len(batch.z):
-            raise ValueError(
-                "descriptor must give one row of features for each atom. "
-                "To use a layer of a network, wrap it in LatentFeatures."
-            )
-        return pool_sites(sites.detach().to(device).double(), frames.atom_counts, reduce)
-
-    def with_function(frames: Pool) -> Tensor:
-        rows = [_call(descriptor, frames, at, reduce, device) for at in range(len(frames))]
-        if len({row.shape[1] for row in rows}) > 1:
-            raise ValueError("The descriptor's length differs between frames.")
-        return torch.cat(rows)
-
-    if type(descriptor) is ACE:
-        return with_ace
-    if not isinstance(descriptor, nn.Module):
-        return with_function
-    cutoff = getattr(descriptor, "cutoff", None) or suggest_cutoff(pool)
-    return with_module
-
-
-def _call(function: Any, frames: Pool, at: int, reduce: str, device: torch.device) -> Tensor:
-    atoms = frames[at]
-    atoms.calc = None
-    try:
-        values = as_tensor("the descriptor", function(atoms), device).detach().double()
-        if not values.isfinite().all():
-            raise ValueError("the descriptor holds NaN or infinity.")
-        if values.ndim == 2 and len(values) == len(atoms):
-            return pool_sites(values, np.array([len(atoms)]), reduce)
-        if values.ndim > 1 or reduce in ("none", "extremes"):
-            raise ValueError(
-                f"the descriptor has shape {list(values.shape)}, "
-                f"not a row for each of the {len(atoms)} atoms."
-            )
-    except ValueError as error:
-        raise ValueError(f"{place_of(frames, at)}: {error}") from error
-    return values.reshape(1, -1)
 
 
 def _in_threads(function: Callable[[slice], Tensor], runs: Iterable[slice]) -> Iterator[Tensor]:

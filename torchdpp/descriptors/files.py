@@ -5,16 +5,17 @@ import os
 import pickle
 import re
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
 from ase import Atoms
 
+from torchdpp.numerics.rows import Features
 from torchdpp.structures.formats.header import FORTRAN, brief
 from torchdpp.structures.formats.text import STREAM_ERRORS, open_text, plain_name
 from torchdpp.structures.labels import keys_found
 
+FeatureSource = Features | str | os.PathLike[str]
 _COMMENT = re.compile(r"sep=|#(?!#|N/A|[A-Z/0]+[!?])")  # but not a spreadsheet's #N/A or #DIV/0!
 
 
@@ -37,7 +38,7 @@ class StoredFeatures:
         return f"key {self.key!r}"
 
 
-def load_features(source: Any) -> Any:
+def load_features(source: FeatureSource) -> Features:
     """A matrix from a ``.npy`` (mapped, not read), ``.pt`` or CSV file. Other types pass."""
     if not isinstance(source, str | os.PathLike):
         return source
@@ -73,22 +74,13 @@ def _read_table(path: Path) -> np.ndarray:
     if not lines:
         raise ValueError(f"{path}: the file is empty.")
     separator = next((mark for mark in ";\t," if mark in lines[-1][1]), None)
+    ends_in_separator = separator is not None and lines[-1][1].endswith(separator)
     rows: list[list[float]] = []
     first = 0
     for at, line in lines:
-        cells = (
-            next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-            if separator
-            else line.split()
-        )
-        cells = (
-            cells[:-1]
-            if len(cells) > 1
-            and not cells[-1].strip()
-            and separator
-            and lines[-1][1].endswith(separator)
-            else cells
-        )
+        cells = _cells(line, separator)
+        if ends_in_separator and len(cells) > 1 and not cells[-1].strip():
+            cells.pop()
         values = [_number(cell, separator) for cell in cells[first:]]
         if at == lines[0][0] and len(lines) > 1 and _is_heading(cells, values):
             first = int(not cells[0].strip())  # pandas writes its row numbers under an empty name
@@ -102,6 +94,12 @@ def _read_table(path: Path) -> np.ndarray:
         else:
             rows.append([value for value in values if value is not None])
     return np.array(rows)
+
+
+def _cells(line: str, separator: str | None) -> list[str]:
+    if separator is None:
+        return line.split()
+    return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
 
 
 def _is_heading(cells: list[str], values: list[float | None]) -> bool:

@@ -2,9 +2,14 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING
 
 from torch import Tensor, nn
+
+from torchdpp.model_interface import cutoff_of
+
+if TYPE_CHECKING:
+    from torch_geometric.data import Batch
 
 
 class LatentFeatures(nn.Module):
@@ -22,10 +27,10 @@ class LatentFeatures(nn.Module):
         if layer not in names:
             raise ValueError(f"The model has no layer {layer!r}. It has: {', '.join(names[:40])}.")
         self.model, self.layer = model, layer
-        self.cutoff = getattr(model, "cutoff", None) if cutoff is None else cutoff
+        self.cutoff = cutoff_of(model) if cutoff is None else cutoff
 
-    def forward(self, batch: Any) -> Tensor:
-        outputs: list[Any] = []
+    def forward(self, batch: "Batch") -> Tensor:
+        outputs: list[Tensor | tuple[Tensor, ...]] = []
         layer = self.model.get_submodule(self.layer)
         with layer.register_forward_hook(lambda module, inputs, output: outputs.append(output)):
             self.model(batch)

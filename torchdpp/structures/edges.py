@@ -1,6 +1,6 @@
 """Bond vectors of a PyG batch, differentiable in its positions and cells."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -9,8 +9,11 @@ from torch import Tensor
 from torchdpp.structures.geometry import Geometry
 from torchdpp.structures.neighbours import Edges, find_edges
 
+if TYPE_CHECKING:
+    from torch_geometric.data import Batch
 
-def edge_vectors(batch: Any, cutoff: float) -> tuple[Tensor, Tensor]:
+
+def edge_vectors(batch: "Batch", cutoff: float) -> tuple[Tensor, Tensor]:
     """The pairs within ``cutoff``, found afresh if the batch's own edges do not reach so far.
 
     Returns:

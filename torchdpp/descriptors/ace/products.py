@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdpp.descriptors.harmonics import clebsch_gordan
-from torchdpp.descriptors.invariants import Factor, Invariant
+from torchdpp.descriptors.ace.harmonics import clebsch_gordan
+from torchdpp.descriptors.ace.invariants import Factor, Invariant
 
 
 class Step(NamedTuple):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchdpp.descriptors.harmonics import clebsch_gordan
+from torchdpp.descriptors.ace.harmonics import clebsch_gordan
 
 
 class Factor(NamedTuple):
@@ -36,7 +36,7 @@ def many_body_invariants(channels: int, body_order: int, degree: int) -> Iterato
     for order in range(2, body_order):
         for factors in _products(choices, order, degree, ()):
             pattern = tuple(factors.index(factor) for factor in factors)
-            for path in _independent_paths(tuple(f.ell for f in factors), pattern):
+            for path in independent_paths(tuple(f.ell for f in factors), pattern):
                 yield Invariant(factors, path)
 
 
@@ -58,7 +58,7 @@ def _products(
 
 
 @cache
-def _independent_paths(ells: tuple[int, ...], pattern: tuple[int, ...]) -> list[tuple[int, ...]]:
+def independent_paths(ells: tuple[int, ...], pattern: tuple[int, ...]) -> list[tuple[int, ...]]:
     """The first coupling paths that stay independent when equal factors are the same variable."""
     paths: list[tuple[int, ...]] = [(ells[0],)]
     for at, ell in enumerate(ells[1:], start=2):

@@ -1,0 +1,163 @@
+"""``torchdpp.ACE``: the basis as a module, with its settings checked."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Self
+
+import torch
+from ase import Atoms
+from ase.data import atomic_numbers, chemical_symbols
+from torch import Tensor, nn
+
+from torchdpp.descriptors.ace.basis import MAX_FUNCTIONS, Basis, fits_within
+from torchdpp.descriptors.ace.environments import Bonds
+from torchdpp.descriptors.ace.gradients import summed_gradients
+from torchdpp.numerics.checks import real_number, whole_number
+from torchdpp.numerics.pooling import pool_sites
+from torchdpp.structures.edges import edge_vectors
+from torchdpp.structures.neighbours import pool_edges, suggest_cutoff
+from torchdpp.structures.pool import Pool, as_pool, geometry_of
+
+if TYPE_CHECKING:
+    from torch_geometric.data import Batch
+
+MAX_DEGREE = 30
+MAX_DEFAULT_DEGREE = 16
+MAX_BODY_ORDER = 8
+
+
+class ACE(nn.Module):
+    """Site descriptors that are invariant under O(3) and permutations (docs/maths.md).
+
+    Args:
+        elements: Chemical symbols.
+        cutoff: In Å.
+        body_order: The most atoms in a cluster, the central one included: 2 is a pair potential.
+        degree: The largest sum of ``n + l`` over the factors of a product, with n from one.
+        element_channels: Terms above pairs see the elements through so many combinations. The
+            default tells up to four elements apart fully, and gives three channels to more.
+
+    Example:
+        >>> ACE(["Si"], cutoff=5.0, body_order=3, degree=4).size
+        10
+    """
+
+    _on_device: Tensor
+
+    def __init__(
+        self,
+        elements: Sequence[str],
+        cutoff: float = 5.0,
+        body_order: int = 4,
+        degree: int = 8,
+        *,
+        element_channels: int | None = None,
+    ) -> None:
+        super().__init__()
+        numbers = _atomic_numbers(elements)
+        self.elements = [chemical_symbols[number] for number in numbers]
+        self.cutoff = real_number("cutoff", cutoff)
+        self.body_order = whole_number("body_order", body_order, 2)
+        self.degree = whole_number("degree", degree, 1)
+        if body_order > MAX_BODY_ORDER or degree > MAX_DEGREE:
+            raise ValueError(f"The limits are body_order {MAX_BODY_ORDER} and degree {MAX_DEGREE}.")
+        self.element_channels = _channels(len(numbers), element_channels)
+        self._basis = Basis(numbers, self.cutoff, body_order, degree, self.element_channels)
+        self.size = self._basis.size
+        # ACE has no weights, so this empty buffer is what follows the module to a device.
+        self.register_buffer("_on_device", torch.zeros(0, dtype=torch.long), persistent=False)
+
+    @classmethod
+    def of_size(
+        cls, elements: Sequence[str], cutoff: float, body_order: int = 4, size: int = 1200
+    ) -> Self:
+        """The basis of highest degree, up to 16, that has at most ``size`` functions."""
+        count = len(_atomic_numbers(elements))
+        channels, size = _channels(count, None), min(whole_number("size", size, 1), MAX_FUNCTIONS)
+        degree = max(whole_number("body_order", body_order, 2) - 1, 3)
+        while degree < MAX_DEFAULT_DEGREE:
+            if not fits_within(size, count, channels, body_order, degree + 1):
+                break
+            degree += 1
+        return cls(elements, cutoff, body_order, degree)
+
+    @classmethod
+    def from_pool(cls, pool: Sequence[Atoms], size: int = 1200, body_order: int = 4) -> Self:
+        """``of_size`` with the pool's elements, and a cutoff that suits its bond lengths."""
+        frames = as_pool(pool)
+        if len(frames) == 0:
+            raise ValueError("pool has no frames.")
+        return cls.of_size(frames.elements, suggest_cutoff(frames), body_order, size)
+
+    def settings(self) -> dict[str, Any]:
+        """The arguments that rebuild this basis."""
+        names = ("elements", "cutoff", "body_order", "degree", "element_channels")
+        return {name: getattr(self, name) for name in names}
+
+    def fingerprint(self) -> object:
+        """What the cache knows this basis by."""
+        return {"ace": self.settings()}
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={value}" for name, value in self.settings().items())
+
+    def smoothness_prior(self) -> Tensor:
+        """``[size]``: how large each function's share of a smooth potential is expected to be.
+
+        The first functions count the elements. They are the reference energies, and get infinity.
+        """
+        device = self._on_device.device
+        degrees = torch.tensor(self._basis.degrees(), dtype=torch.float64, device=device)
+        return ((1 + degrees) ** -2).where(degrees > 0, torch.inf)
+
+    def forward(self, batch: "Batch") -> Tensor:
+        """``[atoms, size]`` site descriptors of a PyG batch, in the dtype of its positions."""
+        blocks = self._basis.blocks(batch.z, self._bonds(batch))
+        return torch.cat([self._basis.describe(block) for block in blocks])
+
+    @torch.no_grad()
+    def gradients(self, batch: "Batch") -> tuple[Tensor, Tensor]:
+        """Derivatives of each frame's summed descriptor: the rows of a linear fit to forces.
+
+        Returns:
+            ``[atoms, 3, size]`` by the positions, and ``[frames, 3, 3, size]`` by the strain.
+        """
+        bonds = self._bonds(batch)
+        return summed_gradients(self._basis, batch.z, bonds, batch.batch, len(batch.cell))
+
+    @torch.no_grad()
+    def describe_frames(self, frames: Pool, reduce: str, device: torch.device) -> Tensor:
+        """What ``featurize`` gives for a few frames, without the detour through a PyG batch."""
+        geometry = geometry_of(frames)
+        edges = pool_edges(frames, geometry, 0, self.cutoff)
+        bonds = Bonds(*(torch.from_numpy(values).to(device) for values in edges))
+        blocks = self._basis.blocks(torch.from_numpy(geometry.numbers).to(device).long(), bonds)
+        if reduce not in ("mean", "sum"):
+            sites = torch.cat([self._basis.describe(block) for block in blocks])
+            return pool_sites(sites, geometry.counts, reduce)
+        frame_of_atom = geometry.owners()
+        totals = torch.zeros(len(frames), self.size, dtype=torch.float64, device=device)
+        for block in blocks:
+            owners = frame_of_atom[block.span]
+            pooling = nn.functional.one_hot(torch.from_numpy(owners - owners[0])).T.to(totals)
+            totals[owners[0] : owners[-1] + 1] += self._basis.describe(block, pooling)
+        if reduce == "sum":
+            return totals
+        return totals / torch.from_numpy(geometry.counts).to(totals)[:, None]
+
+    def _bonds(self, batch: "Batch") -> Bonds:
+        (neighbours, centres), vectors = edge_vectors(batch, self.cutoff)
+        return Bonds(centres, neighbours, vectors)
+
+
+def _atomic_numbers(elements: Sequence[str]) -> list[int]:
+    listed = [elements] if isinstance(elements, str) else list(elements)
+    numbers = [atomic_numbers.get(e, 0) if isinstance(e, str) else int(e) for e in listed]
+    if not numbers or not all(0 < number < len(chemical_symbols) for number in numbers):
+        raise ValueError(f"elements must be chemical symbols, not {elements!r}.")
+    return sorted(set(numbers))
+
+
+def _channels(elements: int, asked: int | None) -> int:
+    if asked is None:
+        return elements if elements <= 4 else 3
+    return min(whole_number("element_channels", asked, 1), elements)

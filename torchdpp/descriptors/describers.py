@@ -1,0 +1,167 @@
+"""One adapter for each kind of descriptor, so that the rest of the library sees only one kind."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain
+from typing import TYPE_CHECKING, cast
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchdpp.descriptors.latent import evaluating
+from torchdpp.descriptors.protocol import DescriptorLike, Fingerprinted, FrameFunction
+from torchdpp.model_interface import HasSiteFeatures, cutoff_of
+from torchdpp.numerics.checks import as_tensor
+from torchdpp.numerics.pooling import pool_sites
+from torchdpp.structures.neighbours import suggest_cutoff
+from torchdpp.structures.pool import Pool, place_of
+
+if TYPE_CHECKING:
+    from torch_geometric.data import Batch
+
+CPU = torch.device("cpu")
+Batched = Callable[["Batch"], Tensor]
+
+
+@dataclass(frozen=True)
+class Describer:
+    """A descriptor of any kind, ready for the frames of one pool.
+
+    Attributes:
+        rows: From a few frames, a reduction and a device to float64 rows.
+        fingerprint: What decides the values, or ``None`` if that is not known.
+        device: Where the descriptor lives.
+        thread_safe: Whether ``rows`` may be called from several threads at once.
+        gradients: From a few frames and a device to ``[atoms, 3, d]``: the derivatives of each
+            frame's summed descriptor. It is ``None`` if the descriptor offers none.
+    """
+
+    rows: Callable[[Pool, str, torch.device], Tensor]
+    fingerprint: object = None
+    device: torch.device = CPU
+    thread_safe: bool = False
+    gradients: Callable[[Pool, torch.device], Tensor] | None = None
+
+
+def as_describer(descriptor: DescriptorLike, pool: Pool) -> Describer:
+    """``pool`` suggests the cutoff for a module that states none."""
+    if isinstance(descriptor, Sequence) and not isinstance(descriptor, str) and descriptor:
+        return _side_by_side([as_describer(part, pool) for part in descriptor])
+    if isinstance(descriptor, Fingerprinted):
+        inner = as_describer(descriptor.descriptor, pool)
+        return replace(inner, fingerprint=descriptor.fingerprint)
+    if not callable(descriptor):
+        raise ValueError(f"descriptor must be a module or a function, not {descriptor!r}.")
+    follows_protocol = hasattr(descriptor, "cutoff") and hasattr(descriptor, "fingerprint")
+    if follows_protocol or isinstance(descriptor, nn.Module):
+        return _from_batched(cast(Batched, descriptor), pool)
+    return Describer(partial(_frame_by_frame, cast(FrameFunction, descriptor)))
+
+
+def _side_by_side(parts: list[Describer]) -> Describer:
+    fingerprints = [part.fingerprint for part in parts]
+    gradients = [part.gradients for part in parts if part.gradients is not None]
+
+    def rows(frames: Pool, reduce: str, device: torch.device) -> Tensor:
+        return torch.cat([part.rows(frames, reduce, device) for part in parts], dim=1)
+
+    def all_gradients(frames: Pool, device: torch.device) -> Tensor:
+        return torch.cat([part(frames, device) for part in gradients], dim=2)
+
+    return Describer(
+        rows,
+        None if None in fingerprints else fingerprints,
+        parts[0].device,
+        all(part.thread_safe for part in parts),
+        all_gradients if len(gradients) == len(parts) else None,
+    )
+
+
+def _from_batched(descriptor: Batched, pool: Pool) -> Describer:
+    cutoff = cutoff_of(descriptor) or suggest_cutoff(pool)
+    # A plain object is treated like a module without weights.
+    module = descriptor if isinstance(descriptor, nn.Module) else nn.Module()
+    home = next((t.device for t in chain(module.parameters(), module.buffers())), None)
+    dtype = next((weights.dtype for weights in module.parameters()), torch.float64)
+    describe = descriptor.site_features if isinstance(descriptor, HasSiteFeatures) else descriptor
+    fast_rows = _method_in_force(descriptor, "describe_frames")
+    fingerprint = _method_in_force(descriptor, "fingerprint")
+    own_gradients = _method_in_force(descriptor, "gradients")
+
+    def batch_of(frames: Pool, device: torch.device) -> "Batch":
+        from torchdpp.structures.graphs import to_batch  # PyG takes seconds to load.
+
+        batch = to_batch(frames, cutoff, labels=False)
+        batch = batch.apply(lambda x: x.to(dtype) if x.is_floating_point() else x)
+        return batch.to(device)
+
+    def rows(frames: Pool, reduce: str, device: torch.device) -> Tensor:
+        with torch.no_grad(), evaluating(module):
+            sites = describe(batch_of(frames, home or CPU))
+        atoms = frames.atom_counts.sum()
+        if not isinstance(sites, Tensor) or sites.ndim != 2 or len(sites) != atoms:
+            raise ValueError(
+                "descriptor must give one row of features for each atom. "
+                "To use a layer of a network, wrap it in LatentFeatures."
+            )
+        return pool_sites(sites.detach().to(device).double(), frames.atom_counts, reduce)
+
+    def gradients(frames: Pool, device: torch.device) -> Tensor:
+        assert own_gradients is not None
+        # A descriptor with a fast path works wherever it is asked to, and others where they live.
+        batch = batch_of(frames, device if fast_rows else home or CPU)
+        by_position, _ = own_gradients(batch)
+        return by_position.detach().to(device).double()
+
+    return Describer(
+        fast_rows or rows,
+        fingerprint() if fingerprint else None,
+        home or CPU,
+        thread_safe=fast_rows is not None,
+        gradients=gradients if own_gradients else None,
+    )
+
+
+def _method_in_force(descriptor: object, name: str) -> Callable | None:
+    """An optional method, unless a subclass has changed the values since it was written.
+
+    A subclass of ACE with a ``forward`` of its own must not be cached or described as plain ACE.
+    """
+    for kind in type(descriptor).__mro__:
+        if name in vars(kind):
+            method = getattr(descriptor, name)
+            return method if callable(method) else None
+        if {"forward", "__call__", "site_features"} & set(vars(kind)):
+            return None
+    return None
+
+
+def _frame_by_frame(
+    function: FrameFunction, frames: Pool, reduce: str, device: torch.device
+) -> Tensor:
+    rows = []
+    for index, atoms in enumerate(frames):
+        atoms.calc = None  # Selection never reads labels.
+        try:
+            values = as_tensor("the descriptor", function(atoms), device).detach().double()
+            rows.append(_rows_of_frame(values, len(atoms), reduce))
+        except ValueError as error:
+            raise ValueError(f"{place_of(frames, index)}: {error}") from error
+    if len({row.shape[1] for row in rows}) > 1:
+        raise ValueError("The descriptor's length differs between frames.")
+    return torch.cat(rows)
+
+
+def _rows_of_frame(values: Tensor, atoms: int, reduce: str) -> Tensor:
+    if not values.isfinite().all():
+        raise ValueError("the descriptor holds NaN or infinity.")
+    if values.ndim == 2 and len(values) == atoms:
+        return pool_sites(values, np.array([atoms]), reduce)
+    if values.ndim > 1 or reduce in ("none", "extremes"):
+        raise ValueError(
+            f"the descriptor has shape {list(values.shape)}, "
+            f"not a row for each of the {atoms} atoms."
+        )
+    return values.reshape(1, -1)
