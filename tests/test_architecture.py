@@ -11,7 +11,9 @@ LAYERS = [
     "selectors",
     "structures",
     "descriptors",
+    "curation",
     "training",
+    "campaign",
     "study",
     "cli",
 ]
@@ -39,6 +41,7 @@ def test_each_layer_imports_only_those_above_it():
             if package == "torchdpp" and layer != "cli":
                 assert rest.partition(".")[0] in [
                     "version",
+                    "model_interface",
                     "warning_classes",
                     *LAYERS[: at + 1],
                 ], (path, module)

@@ -7,11 +7,19 @@ from torchdpp.version import __version__
 
 if TYPE_CHECKING:
     from torchdpp import selectors
+    from torchdpp.campaign.learning import learn
+    from torchdpp.curation.prepared import PreparedPool
+    from torchdpp.curation.select_frames import select_frames
+    from torchdpp.curation.selection import Selection
+    from torchdpp.curation.settings import Curation
     from torchdpp.descriptors.ace import ACE
+    from torchdpp.descriptors.conformance import check_descriptor
     from torchdpp.descriptors.featurize import featurize
     from torchdpp.descriptors.latent import LatentFeatures
+    from torchdpp.descriptors.protocol import Descriptor, named_descriptor
     from torchdpp.dpp.process import DPP
     from torchdpp.numerics.least_squares import LeastSquares
+    from torchdpp.numerics.linear_fit import LinearFit
     from torchdpp.selectors.dispatch import select
     from torchdpp.storage.checkpoints import load_model
     from torchdpp.structures.edges import edge_vectors
@@ -19,9 +27,7 @@ if TYPE_CHECKING:
     from torchdpp.structures.pool import Pool
     from torchdpp.structures.reading import read
     from torchdpp.study.comparison import compare
-    from torchdpp.training.curation import select_frames
     from torchdpp.training.datamodule import CurationDataModule
-    from torchdpp.training.learning import learn
     from torchdpp.warning_classes import ApproximationWarning, CacheWarning, DataWarning
 
 # Lightning and PyG take seconds to load, so each name loads its module on first use.
@@ -29,20 +35,27 @@ _HOMES = {
     "ACE": "descriptors.ace",
     "ApproximationWarning": "warning_classes",
     "CacheWarning": "warning_classes",
-    "DataWarning": "warning_classes",
+    "Curation": "curation.settings",
     "CurationDataModule": "training.datamodule",
     "DPP": "dpp.process",
+    "DataWarning": "warning_classes",
+    "Descriptor": "descriptors.protocol",
     "LatentFeatures": "descriptors.latent",
     "LeastSquares": "numerics.least_squares",
+    "LinearFit": "numerics.linear_fit",
     "Pool": "structures.pool",
+    "PreparedPool": "curation.prepared",
+    "Selection": "curation.selection",
+    "check_descriptor": "descriptors.conformance",
     "compare": "study.comparison",
     "edge_vectors": "structures.edges",
     "featurize": "descriptors.featurize",
-    "learn": "training.learning",
+    "learn": "campaign.learning",
     "load_model": "storage.checkpoints",
+    "named_descriptor": "descriptors.protocol",
     "read": "structures.reading",
     "select": "selectors.dispatch",
-    "select_frames": "training.curation",
+    "select_frames": "curation.select_frames",
     "to_batch": "structures.graphs",
 }
 __all__ = [
@@ -50,17 +63,24 @@ __all__ = [
     "DPP",
     "ApproximationWarning",
     "CacheWarning",
+    "Curation",
     "CurationDataModule",
     "DataWarning",
+    "Descriptor",
     "LatentFeatures",
     "LeastSquares",
+    "LinearFit",
     "Pool",
+    "PreparedPool",
+    "Selection",
     "__version__",
+    "check_descriptor",
     "compare",
     "edge_vectors",
     "featurize",
     "learn",
     "load_model",
+    "named_descriptor",
     "read",
     "select",
     "select_frames",

@@ -104,7 +104,7 @@ def test_names_stay_text(cli):
     [
         ("missing.xyz -k 2 -o out.xyz", "missing.xyz: no such file"),
         ("pool.xyz -k 61 -o out.xyz", "only 60"),
-        ("pool.xyz -k 0 -o out.xyz", "-k must"),
+        ("pool.xyz -k 0 -o out.xyz", "k must"),
         ("pool.xyz -k two -o out.xyz", "invalid int"),
         ("pool.xyz -k 2 -o out.xyz --method best", "Unknown method 'best'"),
         ("pool.xyz -o out.xyz", "-k or --budget"),

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Sequence
 from importlib import import_module
 
+from torchdpp.cli.launching import is_first_rank
 from torchdpp.version import __version__
 
 COMMANDS = {
@@ -34,8 +35,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.path.append("")  # so that a class path can name a module in the working folder
     handler, log = logging.StreamHandler(), logging.getLogger("torchdpp")
     log.addHandler(handler)
-    rank = os.environ.get("RANK", os.environ.get("LOCAL_RANK", "0"))
-    log.setLevel(logging.INFO if rank == "0" else logging.ERROR)
+    log.setLevel(logging.INFO if is_first_rank() else logging.ERROR)
     try:
         if command not in COMMANDS:
             raise ValueError(f"Unknown command {command!r}. Choose from: {', '.join(COMMANDS)}.")

@@ -2,9 +2,10 @@
 
 import argparse
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
-READING = ("type_map", "skip_invalid", "energy_key", "forces_key", "stress_key")
+if TYPE_CHECKING:
+    from torchdpp.structures.reading import ReadingOptions
 
 
 class Parser(argparse.ArgumentParser):
@@ -69,43 +70,12 @@ def add_reading(parser: Parser) -> None:
         group.add_argument(f"--{kind}-key", metavar="KEY", help=f"where the {kind} label is")
 
 
-def reading(options: argparse.Namespace) -> dict[str, Any]:
-    return {"format": options.input_format} | {name: getattr(options, name) for name in READING}
-
-
-def add_describing(parser: Parser) -> Any:
-    group = parser.add_argument_group("descriptors (by default, an ACE basis that suits the pool)")
-    group.add_argument("--cutoff", type=float, metavar="Å", help="of ACE")
-    group.add_argument("--body-order", type=int, metavar="N", help="of ACE, with the central atom")
-    group.add_argument("--degree", type=int, metavar="N", help="of ACE")
-    group.add_argument("--no-cache", action="store_true", help="keep no descriptors on disk")
-    group.add_argument("--device", default="cpu", help="a torch device")
-    return group
-
-
-def ace_from(options: argparse.Namespace, default: Any) -> Any:
-    """The default basis, changed by the options that were given."""
-    from torchdpp import ACE
-
-    cutoff = default.cutoff if options.cutoff is None else options.cutoff
-    order = default.body_order if options.body_order is None else options.body_order
-    if options.degree is None and order != default.body_order:
-        return ACE.of_size(default.elements, cutoff, order, max(default.size, 200))
-    return ACE(
-        default.elements,
-        cutoff,
-        order,
-        default.degree if options.degree is None else options.degree,
-    )
-
-
-def checked_device(name: str) -> str:
-    import torch
-
-    try:
-        torch.zeros(1, device=name).cpu()
-    except Exception as error:  # each backend has its own way to be absent
-        raise ValueError(
-            f"The device {name!r} cannot be used here: {str(error).splitlines()[0][:120]}"
-        ) from error
-    return name
+def reading(options: argparse.Namespace) -> "ReadingOptions":
+    return {
+        "format": options.input_format,
+        "type_map": options.type_map,
+        "skip_invalid": options.skip_invalid,
+        "energy_key": options.energy_key,
+        "forces_key": options.forces_key,
+        "stress_key": options.stress_key,
+    }

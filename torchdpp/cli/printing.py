@@ -1,6 +1,5 @@
 """Progress and tables. Users' text is printed as text, never as markup."""
 
-import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 
@@ -8,6 +7,8 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
 from rich.table import Table
 from rich.text import Text
+
+from torchdpp.cli.launching import is_first_rank
 
 
 def plain(text: object) -> str:
@@ -30,7 +31,7 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
 @contextmanager
 def progress(label: str, total: int) -> Iterator[Callable[[int], None]]:
     """A bar on a terminal, and a line for each quarter in a log."""
-    console = Console(stderr=True, quiet=os.environ.get("RANK", "0") != "0")
+    console = Console(stderr=True, quiet=not is_first_rank())
     columns = (label, BarColumn(), MofNCompleteColumn(), TimeRemainingColumn())
     bar = Progress(*columns, console=console, transient=True)
     with bar if console.is_terminal else nullcontext():

@@ -1,14 +1,16 @@
 """Choose the frames worth labelling, and write them as they came."""
 
 import argparse
-import os
+import time
 from collections import Counter
 from typing import TYPE_CHECKING
 
-from torchdpp.cli.options import Parser, add_describing, add_reading
+from torchdpp.cli.choice import add_choice, caching, checked_device, choice_options
+from torchdpp.cli.launching import is_first_rank, launched_group
+from torchdpp.cli.options import Parser, add_reading, reading
 
 if TYPE_CHECKING:
-    from torchdpp.cli.selecting import Selection
+    from torchdpp import Curation, Selection
 
 SHOWN_GROUPS = 40
 
@@ -23,32 +25,14 @@ def build_parser() -> Parser:
         "--method", default="auto", help="auto, dpp, random, kmeans, maxvol, greedy, fps or entropy"
     )
     add("--seed", type=int, default=0)
-    add("--given", nargs="+", metavar="FILE", help="structures that are labelled already")
     add("--budget", type=float, metavar="B", help="in place of -k: the cost to spend")
     add("--cost", metavar="COST", help="atoms (the default), atoms^3, or a per-frame key")
-    add("--weights", metavar="KEY", help="a per-frame quality score, for dpp")
-    add("--min-per-group", type=int, default=0, metavar="N", help="frames from each config_type")
-    add(
-        "--min-distance",
-        type=float,
-        metavar="RATIO",
-        help="leave out frames with two atoms closer "
-        "than this share of their covalent radii's sum, such as 0.6",
-    )
-    add("--train-on", choices=("energies", "forces"), default="energies", help="sets --level")
-    add("--level", choices=("frames", "sites", "forces"), help="what selection looks at")
+    add_choice(parser)
     add = parser.add_argument_group("more output").add_argument
     add("--format", metavar="NAME", help="an ASE format for OUT and --rest")
     add("--indices", metavar="FILE", help="the chosen zero-based frame numbers, one a line")
     add("--rest", metavar="FILE", help="the frames that were not chosen")
     add("--report", metavar="FILE", help="an HTML page on the selection")
-    add = add_describing(parser).add_argument
-    add("--descriptor", nargs="+", metavar="CKPT", help="checkpoints whose features to use, or ace")
-    add("--descriptor-class", metavar="CLASS", help="module.Name of a checkpoint's own model")
-    add("--layer", metavar="NAME", help="the layer of that model to read")
-    add("--features", metavar="FILE", help="a row for each frame or atom: .npy, .pt or .csv")
-    add("--given-features", metavar="FILE", help="with --features: the labelled rows")
-    add("--features-key", nargs="+", metavar="KEY", help="per-frame or per-atom arrays in the pool")
     add_reading(parser)
     return parser
 
@@ -59,21 +43,44 @@ def run(command: str, arguments: list[str]) -> None:
         raise ValueError("Give either -k or --budget.")
     if options.cost is not None and options.budget is None:
         raise ValueError("--cost needs --budget.")
+    # These load torch, which --help should not wait for.
+    from torchdpp import PreparedPool, read
     from torchdpp.cli.outputs import check_outputs, write_outputs
-    from torchdpp.cli.selecting import choose, launched_ranks
+    from torchdpp.cli.printing import progress
 
     check_outputs(options)
-    with launched_ranks(options.device) as ranks:
-        selection = choose(options, ranks)
-    if os.environ.get("RANK", "0") == "0":
-        write_outputs(options, selection)
+    with launched_group(options.device) as group:
+        curation = _curation(options)
+        pool = read(options.pool, **reading(options))
+        start = time.perf_counter()
+        prepared = PreparedPool(pool, curation, process_group=group, meter=progress)
+        selection = prepared.draw(options.k, options.seed, budget=options.budget)
+    if is_first_rank():
+        write_outputs(options, prepared, selection, time.perf_counter() - start)
         _summarise(options, selection)
+
+
+def _curation(options: argparse.Namespace) -> "Curation":
+    from torchdpp import Curation, read
+
+    return Curation(
+        options.method,
+        train_on=options.train_on,
+        level=options.level,
+        given=None if options.given is None else read(options.given, **reading(options)),
+        cost=None if options.budget is None else options.cost or "atoms",
+        descriptor=options.descriptor,
+        features=options.features,
+        cache=caching(options),
+        device=checked_device(options.device),
+        **choice_options(options),
+    )
 
 
 def _summarise(options: argparse.Namespace, selection: "Selection") -> None:
     from torchdpp.cli.printing import say, table
 
-    pool, chosen = selection.pool, selection.pool[selection.indices]
+    pool, chosen = selection.pool, selection.frames
     for problem in selection.left_out:
         say(f"Left out {problem}.")
     say(

@@ -76,7 +76,7 @@ def select(
         Distinct int64 rows on the device of ``features``, in order of choice.
 
     Example:
-        >>> sorted(select(torch.tensor([[1.0, 0], [1, 0], [0, 1]]), 2, "dpp", exclude=[0]).tolist())
+        >>> sorted(select([[1.0, 0], [1, 0], [0, 1]], 2, "dpp", exclude=[0]).tolist())
         [1, 2]
     """
     selector = as_selector(method)

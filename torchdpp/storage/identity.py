@@ -5,6 +5,7 @@ import json
 import re
 from dataclasses import fields, is_dataclass
 from functools import partial
+from pathlib import Path
 from types import CodeType, FunctionType, MethodType
 
 import numpy as np
@@ -27,6 +28,16 @@ def without_addresses(text: str) -> str:
 def digest(value: object) -> str:
     """A short hash of plain data: text, numbers, lists and dictionaries."""
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:20]
+
+
+def file_digest(path: Path) -> str:
+    """The SHA-256 of a file, or of a folder's files one after another."""
+    total = hashlib.sha256()
+    for part in sorted(filter(Path.is_file, path.rglob("*"))) if path.is_dir() else [path]:
+        with part.open("rb") as file:
+            while block := file.read(2**20):
+                total.update(block)
+    return total.hexdigest()
 
 
 def behaviour_digest(value: object) -> str:

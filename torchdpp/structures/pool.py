@@ -109,7 +109,12 @@ def view(store: Store, rows: np.ndarray, keys: Mapping[str, str]) -> Pool:
     return pool
 
 
-def as_pool(frames: Any) -> Pool:
+def with_label_keys(pool: Pool, keys: Mapping[str, str]) -> Pool:
+    """The same frames, with their labels looked for under these keys."""
+    return view(pool._store, pool._rows, {**pool._keys, **keys})
+
+
+def as_pool(frames: Iterable[Atoms] | Atoms) -> Pool:
     """A pool for the length of one call: it borrows the ``Atoms``, where ``Pool`` copies them."""
     if isinstance(frames, Pool):
         return frames

@@ -4,7 +4,7 @@ import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias, TypedDict, Unpack, cast
 
 import numpy as np
 from ase import Atoms
@@ -18,9 +18,22 @@ from torchdpp.structures.formats.lammps import read_lammps_dump
 from torchdpp.structures.formats.text import STREAM_ERRORS, open_text, plain_name
 from torchdpp.structures.formats.through_ase import read_with_ase
 from torchdpp.structures.labels import snapshot
-from torchdpp.structures.pool import Pool, view
+from torchdpp.structures.pool import Pool, view, with_label_keys
 from torchdpp.structures.store import Fault, Part, Store, describe_place
 from torchdpp.warning_classes import DataWarning
+
+PoolLike: TypeAlias = Pool | Atoms | Sequence[Atoms] | Paths
+
+
+class ReadingOptions(TypedDict, total=False):
+    """The keyword arguments of :func:`read`."""
+
+    format: str | None
+    type_map: Sequence[str] | None
+    energy_key: str | None
+    forces_key: str | None
+    stress_key: str | None
+    skip_invalid: bool
 
 
 def read(
@@ -63,16 +76,20 @@ def read(
     return view(store, np.arange(len(store.geometry)), _keys(energy_key, forces_key, stress_key))
 
 
-def open_pool(source: Any, **options: Any) -> Pool:
-    """A pool from paths, ``Atoms`` or a pool. ``options`` are those of ``read``."""
+def open_pool(source: PoolLike, **options: Unpack[ReadingOptions]) -> Pool:
+    """A pool from paths, ``Atoms`` or a pool."""
     if not isinstance(source, Pool):
-        if isinstance(source, str | Path) or not isinstance(source, Atoms | Sequence):
+        if not _holds_atoms(source):
             return read(source, **options)
-        if len(source) and not isinstance(source, Atoms) and not isinstance(source[0], Atoms):
-            return read(source, **options)
-        source = Pool(source)
-    keys = _keys(*(options.get(f"{kind}_key") for kind in ("energy", "forces", "stress")))
-    return view(source._store, source._rows, {**source._keys, **keys})
+        source = Pool(cast(Sequence[Atoms], source))
+    keys = _keys(options.get("energy_key"), options.get("forces_key"), options.get("stress_key"))
+    return with_label_keys(source, keys)
+
+
+def _holds_atoms(source: PoolLike) -> bool:
+    if isinstance(source, Sequence) and not isinstance(source, str):
+        return len(source) == 0 or isinstance(source[0], Atoms)
+    return isinstance(source, Atoms)
 
 
 def _add_file(

@@ -27,6 +27,11 @@ def is_folder(path: Target) -> bool:
     return os.fspath(path).endswith(("/", os.sep))
 
 
+def like_target(scratch: Path, path: Target) -> str:
+    """A scratch path that stands for a folder if ``path`` does."""
+    return f"{scratch}{os.sep}" if is_folder(path) else str(scratch)
+
+
 def check_free(path: Target, inputs: Iterable[Path]) -> None:
     """Refuse a path that cannot be written, or that would destroy an input."""
     target = Path(path)

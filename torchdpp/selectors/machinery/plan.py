@@ -55,7 +55,8 @@ class Plan:
         if groups is None:
             self._draws = Draws(selector, task)
         else:
-            numbers = _group_numbers(groups, self._total, rows.device)[self._kept]
+            _, codes = np.unique(group_names(groups, self._total), return_inverse=True)
+            numbers = on_device(codes, rows.device)[self._kept]
             self._draws = DrawsWithGroups(selector, task, numbers, conditions["min_per_group"])
 
     def __len__(self) -> int:
@@ -196,8 +197,9 @@ def _left_out(task: Task, exclude: Indices | None) -> Tensor:
     return numbers.unique()
 
 
-def _group_numbers(groups: Names, rows: int, device: torch.device) -> Tensor:
+def group_names(groups: Names, rows: int) -> np.ndarray:
+    """``[rows]``: each row's group, as text."""
     names = np.asarray(groups.cpu() if isinstance(groups, Tensor) else groups)
     if names.shape != (rows,):
         raise ValueError(f"groups needs one name for each of {rows} rows: {list(names.shape)}.")
-    return on_device(np.unique(names.astype(str), return_inverse=True)[1], device)
+    return names.astype(str)

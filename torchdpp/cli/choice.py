@@ -1,0 +1,69 @@
+"""The options that affect which frames are chosen. ``select`` and ``compare`` share them."""
+
+import argparse
+from typing import TYPE_CHECKING
+
+from torchdpp.cli.options import Parser
+
+if TYPE_CHECKING:
+    from torchdpp.curation.settings import Caching, ChoiceOptions
+
+
+def add_choice(parser: Parser) -> None:
+    add = parser.add_argument_group("what to choose for").add_argument
+    add("--train-on", choices=("energies", "forces"), default="energies", help="sets --level")
+    add("--level", choices=("frames", "sites", "forces"), help="what selection looks at")
+    add("--given", nargs="+", metavar="FILE", help="structures that are labelled already")
+    add("--weights", metavar="KEY", help="a per-frame quality score, for dpp")
+    add("--min-per-group", type=int, default=0, metavar="N", help="frames from each config_type")
+    add(
+        "--min-distance",
+        type=float,
+        metavar="RATIO",
+        help="leave out frames with two atoms closer "
+        "than this share of their covalent radii's sum, such as 0.6",
+    )
+    group = parser.add_argument_group("descriptors (by default, an ACE basis that suits the pool)")
+    add = group.add_argument
+    add("--cutoff", type=float, metavar="Å", help="of ACE")
+    add("--body-order", type=int, metavar="N", help="of ACE, with the central atom")
+    add("--degree", type=int, metavar="N", help="of ACE")
+    add("--descriptor", nargs="+", metavar="CKPT", help="checkpoints whose features to use, or ace")
+    add("--descriptor-class", metavar="CLASS", help="module.Name of a checkpoint's own model")
+    add("--layer", metavar="NAME", help="the layer of that model to read")
+    add("--features", metavar="FILE", help="a row for each frame or atom: .npy, .pt or .csv")
+    add("--given-features", metavar="FILE", help="with --features: the labelled rows")
+    add("--features-key", nargs="+", metavar="KEY", help="per-frame or per-atom arrays in the pool")
+    add("--no-cache", action="store_true", help="keep no descriptors on disk")
+    add("--device", default="cpu", help="a torch device")
+
+
+def choice_options(options: argparse.Namespace) -> "ChoiceOptions":
+    return {
+        "weights": options.weights,
+        "min_per_group": options.min_per_group,
+        "min_distance": options.min_distance,
+        "cutoff": options.cutoff,
+        "body_order": options.body_order,
+        "degree": options.degree,
+        "descriptor_class": options.descriptor_class,
+        "layer": options.layer,
+        "features_key": options.features_key,
+        "given_features": options.given_features,
+    }
+
+
+def caching(options: argparse.Namespace) -> "Caching":
+    return False if options.no_cache else "auto"
+
+
+def checked_device(name: str) -> str:
+    import torch
+
+    try:
+        torch.zeros(1, device=name).cpu()
+    except Exception as error:  # each backend has its own way to be absent
+        raise ValueError(
+            f"The device {name!r} cannot be used here: {str(error).splitlines()[0][:120]}"
+        ) from error
+    return name

@@ -1,0 +1,80 @@
+"""From the ways in which users name descriptors to the descriptors themselves."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+
+from torchdpp.curation.settings import Curation, OneSource
+from torchdpp.descriptors.ace import ACE
+from torchdpp.descriptors.files import StoredFeatures
+from torchdpp.descriptors.latent import LatentFeatures
+from torchdpp.descriptors.protocol import Fingerprinted, OneDescriptor
+from torchdpp.storage.checkpoints import is_shipped, load_model
+from torchdpp.storage.class_paths import import_class, instantiate
+from torchdpp.storage.identity import file_digest
+
+DEFAULT_BASIS = "ace"
+
+
+def named_sources(curation: Curation) -> list[OneSource]:
+    """The entries of ``descriptor`` as a list, with the default basis where that is meant."""
+    source = curation.descriptor
+    if curation.features is not None:
+        return []
+    if source is None:
+        return [] if feature_keys(curation) else [DEFAULT_BASIS]
+    if isinstance(source, Sequence) and not isinstance(source, str):
+        return [DEFAULT_BASIS if part is None else part for part in source]
+    return [source]
+
+
+def feature_keys(curation: Curation) -> list[str]:
+    keys = curation.features_key
+    return [keys] if isinstance(keys, str) else list(keys or ())
+
+
+def uses_default_basis(curation: Curation) -> bool:
+    return any(source == DEFAULT_BASIS for source in named_sources(curation))
+
+
+def input_files(curation: Curation) -> list[Path]:
+    """The files of features and the checkpoints that the settings name."""
+    sources = [curation.features, curation.given_features, *named_sources(curation)]
+    return [Path(s) for s in sources if isinstance(s, str | os.PathLike) and s != DEFAULT_BASIS]
+
+
+def check_sources(curation: Curation) -> None:
+    """Refuse settings of a descriptor that is not in use."""
+    if curation.features is not None:
+        return
+    shape = (curation.cutoff, curation.body_order, curation.degree)
+    if not uses_default_basis(curation) and any(value is not None for value in shape):
+        raise ValueError(
+            "--cutoff, --body-order and --degree are settings of ACE, which is not in use."
+        )
+    if (curation.layer or curation.descriptor_class) and not input_files(curation):
+        raise ValueError("--layer and --descriptor-class need --descriptor CKPT.")
+
+
+def load_descriptors(curation: Curation, make_basis: Callable[[], ACE]) -> list[OneDescriptor]:
+    """Every descriptor that the settings name, in the order of their columns."""
+    parts: list[OneDescriptor] = [StoredFeatures(key) for key in feature_keys(curation)]
+    for source in named_sources(curation):
+        if source == DEFAULT_BASIS:
+            parts.append(make_basis())
+        elif isinstance(source, str | os.PathLike):
+            parts.append(_from_checkpoint(Path(source), curation))
+        elif isinstance(source, Mapping):
+            parts.append(instantiate(source))
+        else:
+            parts.append(source)
+    return parts
+
+
+def _from_checkpoint(path: Path, curation: Curation) -> OneDescriptor:
+    kind = curation.descriptor_class
+    model = load_model(path, import_class(kind) if isinstance(kind, str) else kind)
+    if curation.layer is not None:
+        return LatentFeatures(model, curation.layer)
+    # The file decides the values only if the code is ours. A user's code may change unseen.
+    return Fingerprinted(model, file_digest(path)) if is_shipped(type(model)) else model

@@ -1,0 +1,101 @@
+"""``torchdpp.select_frames``: the whole road in one call."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from contextlib import nullcontext
+from typing import Unpack, cast
+
+from ase import Atoms
+from torch import Tensor
+from torch.distributed import ProcessGroup
+
+from torchdpp.curation.prepared import PreparedPool
+from torchdpp.curation.settings import Caching, ChoiceOptions, Curation, DescriptorSource
+from torchdpp.descriptors.featurize import Device, Progress
+from torchdpp.descriptors.files import FeatureSource
+from torchdpp.numerics.array_types import Numbers
+from torchdpp.selectors.dispatch import Method
+from torchdpp.structures.reading import PoolLike
+from torchdpp.structures.writing import check_free
+from torchdpp.warning_classes import DataWarning
+
+
+def select_frames(
+    pool: Sequence[Atoms],
+    k: int | None = None,
+    method: Method = "auto",
+    seed: int | None = 0,
+    *,
+    budget: float | None = None,
+    cost: str | Numbers | None = None,
+    descriptor: DescriptorSource | None = None,
+    features: FeatureSource | None = None,
+    given: PoolLike | FeatureSource | None = None,
+    train_on: str = "energies",
+    level: str | None = None,
+    cache: Caching = False,
+    device: Device = None,
+    progress: Progress = lambda frames: None,
+    record: str | os.PathLike[str] | None = None,
+    process_group: ProcessGroup | None = None,
+    **choice: Unpack[ChoiceOptions],
+) -> Tensor:
+    """Describe structures and select among them, without holding all descriptors in memory.
+
+    Arguments that are not listed here are those of :class:`Curation`. For several sizes or seeds
+    from one pool, use :class:`PreparedPool`.
+
+    Args:
+        pool: Any sequence of ``Atoms``. Labels are not read.
+        k: How many frames. Give this or ``budget``.
+        seed: The same seed gives the same frames. ``None`` draws afresh.
+        budget: The most that the chosen frames may cost. The default ``cost`` is their atoms.
+        given: Structures that are labelled already, or with ``features``, their rows.
+        progress: Called with the number of frames that have just been described.
+        record: A path for the record of this selection.
+        process_group: ``pool`` is then this rank's shard, as for :func:`select`.
+
+    Returns:
+        int64 indices into ``pool``, on the CPU.
+    """
+    if features is not None and given is not None:
+        choice["given_features"], given = cast(FeatureSource, given), None
+    if record is not None and process_group is not None:
+        raise ValueError("A record needs the whole pool in one process.")
+    curation = Curation(
+        method,
+        train_on=train_on,
+        level=level,
+        given=cast(PoolLike | None, given),
+        cost="atoms" if cost is None and budget is not None else cost,
+        descriptor=descriptor,
+        features=features,
+        cache=cache,
+        device=device,
+        **choice,
+    )
+    prepared = PreparedPool(
+        pool,
+        curation,
+        process_group=process_group,
+        is_shard=process_group is not None,
+        meter=lambda label, total: nullcontext(progress),
+    )
+    warn_of_filtered_frames(prepared)
+    if record is None:
+        return prepared.choose(k, seed, budget=budget)
+    check_free(record, [path for paths in prepared.inputs.values() for path in paths])
+    selection = prepared.draw(k, seed, budget=budget)
+    selection.write_record(record)
+    return selection.indices
+
+
+def warn_of_filtered_frames(prepared: PreparedPool) -> None:
+    """For callers that hand on no ``Selection``, and so no list of what was left out."""
+    if left_out := prepared.described.candidates.left_out:
+        warnings.warn(
+            f"min_distance leaves out {len(left_out)} frames. One is {left_out[0]}.",
+            DataWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,117 @@
+"""``torchdpp.Curation``: every setting that affects which frames are chosen."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Literal, TypedDict
+
+from torchdpp.descriptors.featurize import Device
+from torchdpp.descriptors.files import FeatureSource
+from torchdpp.descriptors.protocol import OneDescriptor
+from torchdpp.numerics.array_types import Indices, Names, Numbers
+from torchdpp.numerics.checks import one_of, real_number, whole_number
+from torchdpp.selectors.dispatch import Method
+from torchdpp.storage.class_paths import ClassSpec
+from torchdpp.structures.reading import PoolLike
+
+LEVELS = ("frames", "sites", "forces")
+TRAINING_LABELS = ("energies", "forces")
+
+OneSource = OneDescriptor | str | os.PathLike[str] | ClassSpec
+DescriptorSource = OneSource | Sequence[OneSource]
+Caching = bool | Literal["auto"]
+
+
+@dataclass(frozen=True, eq=False)
+class Curation:
+    """How to choose frames. An array here has one entry for each frame of the whole pool.
+
+    Attributes:
+        method: As for :func:`select`.
+        train_on: ``"energies"`` or ``"forces"``. It sets the default ``level``.
+        level: ``"frames"`` looks at each frame's mean descriptor. ``"sites"`` also sees one odd
+            atom in a large cell. ``"forces"`` also counts what each frame's forces would teach.
+        given: Structures that are labelled already.
+        cost: What a budget is spent on: ``"atoms"``, ``"atoms^3"``, a per-frame key, or an array.
+            Without it, a draw takes a number of frames.
+        weights: Quality scores for ``dpp``: a per-frame key, or an array.
+        min_per_group: This many frames are first chosen within each group.
+        groups: Names or numbers. The default is each frame's ``config_type``.
+        min_distance: Frames are left out if two atoms are closer than this share of the sum of
+            their covalent radii.
+        exclude: Indices of frames that are never chosen.
+        descriptor: Anything that :func:`featurize` takes, ``"ace"``, the path of a checkpoint, or a
+            list of these. The default is an ACE basis that suits the pool.
+        cutoff: Of that default basis, in Å.
+        body_order: Of that default basis, with the central atom counted.
+        degree: Of that default basis.
+        descriptor_class: The class of a checkpoint's model, if it is your own.
+        layer: The layer of a checkpoint's model to read.
+        features_key: Per-frame or per-atom arrays in the structures, to use as descriptors.
+        features: In place of a descriptor: a row for each frame or each atom, or a file of them.
+        sites: With ``features``, the number of rows that belong to each frame, if that is neither
+            one nor its number of atoms.
+        given_features: With ``features``, the rows that are labelled already.
+        cache: Keep descriptors on disk for the next run. ``True`` warns if a descriptor has no
+            fingerprint to be kept under, and ``"auto"`` does not.
+        device: Where the work is done.
+    """
+
+    method: Method = "auto"
+    _: KW_ONLY
+    train_on: str = "energies"
+    level: str | None = None
+    given: PoolLike | None = None
+    cost: str | Numbers | None = None
+    weights: str | Numbers | None = None
+    min_per_group: int = 0
+    groups: Names | None = None
+    min_distance: float | None = None
+    exclude: Indices | None = None
+    descriptor: DescriptorSource | None = None
+    cutoff: float | None = None
+    body_order: int | None = None
+    degree: int | None = None
+    descriptor_class: str | type | None = None
+    layer: str | None = None
+    features_key: str | Sequence[str] | None = None
+    features: FeatureSource | None = None
+    sites: Indices | None = None
+    given_features: FeatureSource | None = None
+    cache: Caching = False
+    device: Device = None
+
+    def __post_init__(self) -> None:
+        one_of("train_on", self.train_on, TRAINING_LABELS)
+        if self.level is not None:
+            one_of("level", self.level, LEVELS)
+        if self.min_distance is not None:
+            real_number("min_distance", self.min_distance)
+        if whole_number("min_per_group", self.min_per_group) == 0 and self.groups is not None:
+            raise ValueError("groups and min_per_group go together.")
+        if self.features is None and self.given_features is not None:
+            raise ValueError("given_features (--given-features) needs features (--features).")
+        described = (self.descriptor, self.features_key, self.given)
+        if self.features is not None and any(part is not None for part in described):
+            raise ValueError(
+                "Give either a descriptor or features. With features (--features), pass the "
+                "labelled rows as given_features (--given-features), not as structures."
+            )
+
+
+class ChoiceOptions(TypedDict, total=False):
+    """The settings that ``select_frames`` and ``compare`` pass on to :class:`Curation`."""
+
+    weights: str | Numbers | None
+    min_per_group: int
+    groups: Names | None
+    min_distance: float | None
+    exclude: Indices | None
+    cutoff: float | None
+    body_order: int | None
+    degree: int | None
+    descriptor_class: str | type | None
+    layer: str | None
+    features_key: str | Sequence[str] | None
+    sites: Indices | None
+    given_features: FeatureSource | None
