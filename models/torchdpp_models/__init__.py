@@ -1,8 +1,9 @@
 """Interatomic potentials for torchdpp, and an ASE calculator that runs them."""
 
 from torchdpp_models.calculator import Calculator
+from torchdpp_models.conformance import check_model
 from torchdpp_models.linear import LinearACE
 from torchdpp_models.message_passing import MessagePassingPotential
 from torchdpp_models.potential import Potential
 
-__all__ = ["Calculator", "LinearACE", "MessagePassingPotential", "Potential"]
+__all__ = ["Calculator", "LinearACE", "MessagePassingPotential", "Potential", "check_model"]

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from ase import Atoms
@@ -11,7 +10,7 @@ from ase.stress import full_3x3_to_voigt_6_stress
 
 from torchdpp import load_model, to_batch
 from torchdpp_models.extrapolation import grades
-from torchdpp_models.potential import Potential
+from torchdpp_models.site_model import SiteModel
 
 
 class Calculator(ase_calculator.Calculator):
@@ -30,11 +29,10 @@ class Calculator(ase_calculator.Calculator):
         *("extrapolation_grade", "extrapolation_grades"),
     ]
 
-    def __init__(self, model: str | os.PathLike[str] | Potential, device: str = "cpu") -> None:
+    def __init__(self, model: str | os.PathLike[str] | SiteModel, device: str = "cpu") -> None:
         super().__init__()
-        self.model = (
-            (model if isinstance(model, Potential) else load_model(model)).to(device).eval()
-        )
+        self.model: SiteModel = model if isinstance(model, SiteModel) else load_model(model)
+        self.model.to(device).eval()
         self.model.require_training()
         active = self.model.active_set
         self._inverse = None if active is None else torch.linalg.inv(active.to(device))
@@ -43,7 +41,7 @@ class Calculator(ase_calculator.Calculator):
         self,
         atoms: Atoms | None = None,
         properties: Sequence[str] = ("energy",),
-        system_changes: Any = ase_calculator.all_changes,
+        system_changes: Sequence[str] = ase_calculator.all_changes,
     ) -> None:
         super().calculate(atoms, properties, system_changes)
         if unseen := sorted(set(self.atoms.symbols) - self.model.trained_elements):

@@ -1,16 +1,27 @@
 """The MaxVol extrapolation grade: how far a site lies outside the training sites."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import torch
 from torch import Tensor
+from torch_geometric.data import Batch
 
 from torchdpp import select
 from torchdpp.selectors import MaxVol
+from torchdpp_models.ranks import from_all_ranks
+from torchdpp_models.site_model import SiteModel
 
 TOLERANCE = 1.5
 # Stand-in sites of this relative size keep the set square where training spans too little.
 FLOOR = 1e-3
+
+
+@torch.no_grad()
+def training_active_set(model: SiteModel) -> Tensor:
+    """The active set of all the frames that the model is being trained on, across ranks."""
+    features = (model.site_features(batch.to(model.device)) for batch in _training_share(model))
+    parts = from_all_ranks(model, active_set(features))
+    return active_set(parts) if len(parts) > 1 else parts[0]
 
 
 def active_set(blocks: Iterable[Tensor]) -> Tensor:
@@ -28,6 +39,16 @@ def active_set(blocks: Iterable[Tensor]) -> Tensor:
 def grades(features: Tensor, inverse: Tensor) -> Tensor:
     """``[atoms]``: the largest coefficient of each site, written in terms of the active set."""
     return (features.to(inverse) @ inverse).abs().amax(dim=1)
+
+
+def _training_share(model: SiteModel) -> Iterator[Batch]:
+    # The loader itself will not do: after a stop within an epoch, it has only the rest of that.
+    loader = model.trainer.train_dataloader
+    assert loader is not None
+    size = len(loader.dataset)
+    share = range(model.global_rank % size, size, model.trainer.world_size)
+    for start in range(0, len(share), 8):
+        yield loader.collate_fn([loader.dataset[index] for index in share[start : start + 8]])
 
 
 def _extend(active: Tensor | None, sites: Tensor) -> Tensor:

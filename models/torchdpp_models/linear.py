@@ -1,14 +1,19 @@
 """Linear ACE, solved in closed form."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
+from ase import Atoms
 from torch import Tensor, nn
+from torch_geometric.data import Batch
 
-from torchdpp import ACE, LeastSquares
-from torchdpp_models.metrics import labelled
+from torchdpp import ACE, LinearFit, to_batch
+from torchdpp_models.construction import Checkpoint
+from torchdpp_models.metrics import has_label
 from torchdpp_models.potential import Potential
+from torchdpp_models.ranks import from_all_ranks
+from torchdpp_models.uncertainty import committee_spread, posterior_spread
 
 
 class LinearACE(Potential):
@@ -47,10 +52,8 @@ class LinearACE(Potential):
         self.body_order, self.degree, self.basis_size = body_order, degree, basis_size
         self.cutoff_scale = cutoff_scale
         self.ridge, self.automatic_optimization = ridge, False
-        self._problem: LeastSquares | None = None
+        self._problem: LinearFit | None = None
         self._unfinished: list[tuple[Tensor, int]] = []
-        self.save_hyperparameters()
-        self.build_if_ready()
 
     def build(self) -> None:
         assert self.cutoff is not None
@@ -67,76 +70,103 @@ class LinearACE(Potential):
         super().restore(settings)
         self.body_order, self.degree = settings["body_order"], settings["degree"]
 
-    def site_features(self, batch: Any) -> Tensor:
+    def site_features(self, batch: Batch) -> Tensor:
         return self.ace(batch)
 
-    def site_energies(self, batch: Any) -> Tensor:
+    def site_energies(self, batch: Batch) -> Tensor:
         return self.ace(batch).to(self.coefficients) @ self.coefficients
 
     @torch.no_grad()
-    def design(self, batch: Any) -> tuple[Tensor, Tensor]:
-        """The weighted rows and targets that a batch adds to the least-squares problem."""
-        self.species(batch)
-        atoms, sites = batch.atoms.double(), self.ace(batch)
-        totals = sites.new_zeros(len(atoms), self.ace.size).index_add_(0, batch.batch, sites)
-        rows = {"energy": (totals, 1 / atoms)}
-        if self.trains_on != ["energy"]:
-            by_position, by_strain = self.ace.gradients(batch)
-            virials = (by_strain + by_strain.transpose(1, 2)) / 2
-            rows["forces"] = by_position.neg_(), (3 * atoms[batch.batch, None]).rsqrt()
-            rows["stress"] = (
-                virials / batch.cell.det().abs()[:, None, None, None],
-                1 / 3 + 0 * atoms[:, None, None],
-            )
-        designs, targets = [], []
-        for kind in self.trains_on:
-            (design, scales), keep = rows[kind], labelled(batch, kind)
-            scales = scales[keep] * self.weights[kind] ** 0.5
-            designs.append((design[keep] * scales[..., None]).flatten(0, -2))
-            targets.append((batch[kind][keep] * scales).flatten())
-        return torch.cat(designs), torch.cat(targets)
+    def force_uncertainty(
+        self, frames: Sequence[Atoms], labelled: Sequence[Atoms], method: str, seed: int
+    ) -> Tensor:
+        """``[frames]``: the largest variance of the force on any atom, up to a common factor.
 
-    @torch.no_grad()
-    def solve(self, problem: LeastSquares) -> None:
-        """Take the coefficients from a problem made of ``design`` rows."""
-        solution, count = problem.solve(self.ridge), len(self.elements)
-        self.reference_energies.copy_(solution[:count])
-        self.coefficients[count:] = solution[count:]
-        self.calibrated.fill_(True)
+        Args:
+            frames: The structures to judge.
+            labelled: The training frames.
+            method: ``"variance"`` takes it from Bayesian linear regression, and ``"committee"``
+                from fits to resampled training frames.
+            seed: Fixes the resampling.
+        """
+        fits = [self._empty_fit() for _ in labelled]
+        for fit, atoms in zip(fits, labelled, strict=True):
+            self._add_batch(fit, to_batch(atoms, self.ace.cutoff).to(self.device))
+        prior = self.ace.smoothness_prior()
+        if method == "variance":
+            spread = posterior_spread(fits, prior)
+        else:
+            spread = committee_spread(fits, prior, seed)
+        largest = []
+        for atoms in frames:
+            batch = to_batch(atoms, self.ace.cutoff, labels=False).to(self.device)
+            by_position, _ = self.ace.gradients(batch)
+            largest.append((by_position @ spread).square().sum(dim=(1, 2)).max())
+        return torch.stack(largest)
 
-    def calibrate(self, batches: Any) -> None:
+    def calibrate(self, batches: Iterable[Batch]) -> None:
         """The reference energies are part of the solution."""
 
-    def configure_optimizers(self) -> Any:
+    def configure_optimizers(self) -> torch.optim.Optimizer:
         # It moves nothing. Lightning counts steps through it, and saves no checkpoint without any.
         return torch.optim.SGD([self.coefficients], lr=0.0)
 
-    def training_step(self, batch: Any, index: int) -> None:
+    def training_step(self, batch: Batch, index: int) -> None:
         if self._problem is None:
-            self._problem = LeastSquares(self.ace.smoothness_prior().to(self.device))
+            self._problem = self._empty_fit()
             for factor, rows in self._unfinished[self.global_rank :: self.trainer.world_size]:
                 self._problem.merge(factor, rows)
             self._unfinished = []
-        self._problem.add(*self.design(batch))
+        self._add_batch(self._problem, batch)
         self.optimizers().step()  # type: ignore[union-attr]
         if self.trainer.is_last_batch or index + 1 == self.trainer.num_training_batches:
-            whole = LeastSquares(self.ace.smoothness_prior().to(self.device))
+            whole = self._empty_fit()
             for factor, rows in self._gathered(self._problem):
                 whole.merge(factor, rows)
             self._problem = None
-            self.solve(whole)
+            self._solve(whole)
             self.log("train/ridge", whole.ridge, batch_size=1)
             if not getattr(getattr(self.trainer, "datamodule", None), "reselect_every", None):
                 self.trainer.should_stop = True
 
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+    def on_save_checkpoint(self, checkpoint: Checkpoint) -> None:
         super().on_save_checkpoint(checkpoint)
         unfinished = self._unfinished if self._problem is None else self._gathered(self._problem)
         checkpoint["torchdpp"]["unfinished"] = unfinished
 
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+    def on_load_checkpoint(self, checkpoint: Checkpoint) -> None:
         super().on_load_checkpoint(checkpoint)
         self._problem, self._unfinished = None, checkpoint["torchdpp"]["unfinished"]
 
-    def _gathered(self, problem: LeastSquares) -> list[tuple[Tensor, int]]:
-        return self._from_all_ranks((problem.factor().cpu(), problem.rows))
+    def _empty_fit(self) -> LinearFit:
+        weights = (self.weights[kind] for kind in ("energy", "forces", "stress"))
+        return LinearFit(self.ace.smoothness_prior().to(self.device), *weights)
+
+    @torch.no_grad()
+    def _add_batch(self, fit: LinearFit, batch: Batch) -> None:
+        self.species(batch)  # It names an element that the model lacks.
+        if "energy" in self.trains_on:
+            sites, kept = self.ace(batch), has_label(batch, "energy")
+            sums = sites.new_zeros(len(kept), self.ace.size).index_add_(0, batch.batch, sites)
+            fit.add_energies(
+                (sums / batch.atoms[:, None])[kept], (batch.energy / batch.atoms)[kept]
+            )
+        if self.trains_on == ["energy"]:
+            return
+        by_position, by_strain = self.ace.gradients(batch)
+        if "forces" in self.trains_on:
+            kept = has_label(batch, "forces")
+            fit.add_forces(by_position[kept], batch.forces[kept], batch.atoms[batch.batch][kept])
+        if "stress" in self.trains_on:
+            kept = has_label(batch, "stress")
+            fit.add_stresses(by_strain[kept], batch.stress[kept], batch.cell[kept].det().abs())
+
+    @torch.no_grad()
+    def _solve(self, fit: LinearFit) -> None:
+        solution, count = fit.solve(self.ridge), len(self.elements)
+        self.reference_energies.copy_(solution[:count])
+        self.coefficients[count:] = solution[count:]
+        self.calibrated.fill_(True)
+
+    def _gathered(self, problem: LinearFit) -> list[tuple[Tensor, int]]:
+        return from_all_ranks(self, (problem.factor().cpu(), problem.rows))

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch_geometric.data import Batch
 from torch_geometric.nn import MessagePassing
 
 from torchdpp import edge_vectors
@@ -50,8 +51,6 @@ class MessagePassingPotential(Potential):
             raise ValueError("channels, layers, decay_steps and learning_rate must be above zero.")
         self.channels, self.layers = channels, layers
         self.learning_rate, self.decay_steps, self.seed = learning_rate, decay_steps, seed
-        self.save_hyperparameters()
-        self.build_if_ready()
 
     def build(self) -> None:
         with torch.random.fork_rng(devices=[]):
@@ -67,7 +66,7 @@ class MessagePassingPotential(Potential):
         super().restore(settings)
         self.channels, self.layers = settings["channels"], settings["layers"]
 
-    def site_features(self, batch: Any) -> Tensor:
+    def site_features(self, batch: Batch) -> Tensor:
         """The last hidden layer, in which the energy is linear."""
         assert self.cutoff is not None
         scalars = self.embedding(self.species(batch))
@@ -82,26 +81,26 @@ class MessagePassingPotential(Potential):
             scalars, vectors = interaction(scalars, vectors, edge_index, radial, directions)
         return self.hidden(scalars)
 
-    def site_energies(self, batch: Any) -> Tensor:
+    def site_energies(self, batch: Batch) -> Tensor:
         return self.readout(self.site_features(batch))[:, 0]
 
     def penalty(self, errors: Tensor) -> Tensor:
         """Squares for small errors, linear for large ones: a few wild frames do not take over."""
         return 0.2 * ((errors.square() + 0.01).sqrt() - 0.1)
 
-    def configure_optimizers(self) -> Any:
+    def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.Adam(
             self.parameters(), self.learning_rate, betas=(0.9, 0.99), foreach=True
         )
 
-    def on_train_batch_start(self, batch: Any, index: int) -> None:
+    def on_train_batch_start(self, batch: Batch, index: int) -> None:
         # A function of the step alone, so a run is the same wherever it is stopped and resumed.
         done = min(self.global_step / self.decay_steps, 1)
         shape = min((self.global_step + 1) / 50, 1) * (0.005 + math.cos(done * math.pi / 2) ** 2)
         for group in self.trainer.optimizers[0].param_groups:
             group["lr"] = self.learning_rate * shape
 
-    def on_before_optimizer_step(self, optimizer: Any) -> None:
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         nn.utils.clip_grad_norm_(self.parameters(), 1.0, foreach=True)
 
 

@@ -1,20 +1,22 @@
 """Errors over an epoch, summed across batches and ranks."""
 
-from typing import Any
-
 import torch
+from lightning import LightningModule
 from torch import Tensor
+from torch_geometric.data import Batch
+
+from torchdpp_models.ranks import summed_over_ranks
 
 
-def labelled(batch: Any, kind: str) -> Tensor:
+def has_label(batch: Batch, kind: str) -> Tensor:
     """Which rows of the label ``kind`` count: those that exist, in frames that are not padding."""
     frames = batch[f"has_{kind}"] & ~batch.padding
     return frames[batch.batch] if kind == "forces" else frames
 
 
-def compared(batch: Any, prediction: dict[str, Tensor], kind: str) -> tuple[Tensor, Tensor]:
+def compared(batch: Batch, prediction: dict[str, Tensor], kind: str) -> tuple[Tensor, Tensor]:
     """The flat errors and labels of one kind. Energies are per atom."""
-    rows = labelled(batch, kind)
+    rows = has_label(batch, kind)
     predicted, labels = prediction[kind][rows], batch[kind][rows]
     if kind == "energy":
         predicted, labels = predicted / batch.atoms[rows], labels / batch.atoms[rows]
@@ -27,14 +29,20 @@ class ErrorSums:
     def __init__(self) -> None:
         self.sums = torch.zeros(len(self.KINDS), 5, dtype=torch.float64)
 
-    def add(self, batch: Any, prediction: dict[str, Tensor]) -> None:
-        for sums, kind in zip(self.sums, self.KINDS, strict=True):
+    def add(self, batch: Batch, prediction: dict[str, Tensor]) -> None:
+        for row, kind in enumerate(self.KINDS):
             if kind in prediction:
                 errors, labels = (
                     x.detach().cpu().double() for x in compared(batch, prediction, kind)
                 )
                 terms = [errors.new_ones(len(errors)), errors**2, errors.abs(), labels, labels**2]
-                sums += torch.stack(terms).sum(dim=1)
+                self.sums[row] += torch.stack(terms).sum(dim=1)
+
+    def log_and_reset(self, model: LightningModule, stage: str) -> None:
+        self.sums = summed_over_ranks(model, self.sums)
+        for name, value in self.metrics().items():
+            model.log(f"{stage}/{name}", value, prog_bar=name.endswith("rmse"), sync_dist=True)
+        self.sums = torch.zeros_like(self.sums)
 
     def metrics(self) -> dict[str, float]:
         """RMSE and MAE in eV/atom, eV/Å and eV/Å^3, and R² of the energy per atom."""

@@ -52,13 +52,8 @@ class LeastSquares:
             ridge: Zero gives plain least squares, of least norm where that is not unique. The
                 default takes the ridge of highest marginal likelihood on the rows themselves.
         """
-        table, free = self.factor(), self._prior.isinf()
-        if self.rows == 0:
-            raise ValueError("There are no rows to fit.")
-        fixed, rest, targets = table[:, :-1][:, free], table[:, :-1][:, ~free], table[:, -1]
-        left, values, right = torch.linalg.svd(fixed, full_matrices=False)
-        rank = int((values > 1e-10 * values[:1]).sum())
-        span = left[:, :rank]
+        free, fixed, rest, targets = self._columns()
+        span, values, right = _independent_part(fixed)
         design, wanted = rest - span @ (span.T @ rest), targets - span @ (span.T @ targets)
         weights = torch.zeros_like(self._prior)
         self.ridge = 0.0 if ridge is None else real_number("ridge", ridge, zero=True)
@@ -71,14 +66,48 @@ class LeastSquares:
                 )
                 weights[~free] = host.solution[:, 0].to(weights)
             else:
-                scales = self._prior[~free] / norms.clamp(min=1e-6 * float(norms.max()))
+                scales = self._scales(design)
                 if ridge is None:
-                    self.ridge = _likeliest_ridge(design * scales, wanted, self.rows - rank)
+                    self.ridge = _likeliest_ridge(design * scales, wanted, self.rows - len(values))
                 weights[~free] = scales * _ridge_solution(design * scales, wanted, self.ridge)
-        weights[free] = right[:rank].T @ (
-            span.T @ (targets - rest @ weights[~free]) / values[:rank]
-        )
+        weights[free] = right.T @ (span.T @ (targets - rest @ weights[~free]) / values)
         return weights
+
+    def covariance_root(self) -> Tensor:
+        """``[d, n]``: R such that ``R @ R.T`` is the coefficients' posterior covariance.
+
+        It is in units of the labels' variance, under the ridge of the last ``solve``. Columns
+        with an infinite prior are integrated out, and get rows of zeros.
+        """
+        if self.ridge == 0:
+            raise ValueError("The covariance needs a solution with a ridge above zero.")
+        free, fixed, rest, _ = self._columns()
+        span = _independent_part(fixed)[0]
+        design = rest - span @ (span.T @ rest)
+        scales = self._scales(design)
+        triangle = stack_triangle(design * scales, torch.full_like(scales, self.ridge**0.5).diag())
+        root = design.new_zeros(len(free), len(scales))
+        root[~free] = scales[:, None] * torch.linalg.inv(triangle)
+        return root
+
+    def _columns(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Which columns the ridge leaves alone, those columns, the others, and the targets."""
+        if self.rows == 0:
+            raise ValueError("There are no rows to fit.")
+        table, free = self.factor(), self._prior.isinf()
+        return free, table[:, :-1][:, free], table[:, :-1][:, ~free], table[:, -1]
+
+    def _scales(self, design: Tensor) -> Tensor:
+        """The expected size of each penalised coefficient. The ridge acts on their ratios to it."""
+        norms = design.norm(dim=0)
+        return self._prior[~self._prior.isinf()] / norms.clamp(min=1e-6 * float(norms.max()))
+
+
+def _independent_part(columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The singular value decomposition, cut to the numerical rank."""
+    left, values, right = torch.linalg.svd(columns, full_matrices=False)
+    rank = int((values > 1e-10 * values[:1]).sum())
+    return left[:, :rank], values[:rank], right[:rank]
 
 
 def _likeliest_ridge(design: Tensor, targets: Tensor, freedom: int) -> float:

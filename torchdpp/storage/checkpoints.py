@@ -2,18 +2,23 @@
 
 import os
 import sys
-from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import nn
 
-FORMAT_VERSION = 1
-_SHIPPED = "torchdpp_models"
+from torchdpp.model_interface import Interatomic
+from torchdpp.storage.class_paths import import_class
+
+# A class path in a checkpoint is imported only if it lies in this package.
+TRUSTED_PACKAGE = "torchdpp_models"
+
+# Lightning fills a checkpoint with values of every type.
+Checkpoint = dict[str, Any]
 
 
-def open_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
+def open_checkpoint(path: str | os.PathLike[str]) -> Checkpoint:
     if not Path(path).is_file():
         raise ValueError(f"{path}: no such checkpoint.")
     try:
@@ -32,19 +37,13 @@ def load_model(path: str | os.PathLike[str], model_class: type | None = None) ->
 
     Args:
         path: The checkpoint.
-        model_class: Needed unless the model is a ``Potential`` whose module is imported already.
-            A checkpoint never causes an import, other than of ``torchdpp_models``.
+        model_class: Needed unless the model is one of ours, or a ``Potential`` whose module is
+            imported already. A checkpoint never causes the import of anyone else's code.
     """
     checkpoint = open_checkpoint(path)
-    saved = checkpoint.get("torchdpp", {})
-    if saved.get("version", 0) > FORMAT_VERSION:
-        raise ValueError(f"{path} has checkpoint format {saved['version']}: upgrade torchdpp.")
-    kind = model_class or _known_class(str(saved.get("class", "")), path)
-    settings = saved.get("settings", checkpoint.get("hyper_parameters", {}))
+    kind = model_class or _saved_class(str(checkpoint.get("torchdpp", {}).get("class", "")), path)
     try:
-        model = kind(**{key: value for key, value in settings.items() if not key.startswith("_")})
-        if hasattr(model, "on_load_checkpoint"):
-            model.on_load_checkpoint(checkpoint)
+        model = _without_weights(kind, checkpoint)
         weights = checkpoint["state_dict"]
         if all(t.dtype == torch.float64 for t in weights.values() if t.is_floating_point()):
             model.double()
@@ -55,13 +54,35 @@ def load_model(path: str | os.PathLike[str], model_class: type | None = None) ->
     return model.eval()
 
 
-def _known_class(name: str, path: object) -> type:
-    base = import_module(_SHIPPED).Potential
-    module, _, attribute = name.rpartition(".")
-    kind = vars(sys.modules[module]).get(attribute) if module in sys.modules else None
-    if not (isinstance(kind, type) and issubclass(kind, nn.Module) and issubclass(kind, base)):
+def is_shipped(kind: type | str) -> bool:
+    """Whether a class, or a class path, is one of the models that come with torchdpp."""
+    return (kind if isinstance(kind, str) else kind.__module__).startswith(f"{TRUSTED_PACKAGE}.")
+
+
+def _without_weights(kind: type, checkpoint: Checkpoint) -> nn.Module:
+    if issubclass(kind, Interatomic):
+        return cast(nn.Module, kind.from_checkpoint(checkpoint))
+    settings = checkpoint.get("hyper_parameters", {})
+    model: nn.Module = cast(type, kind)(
+        **{key: value for key, value in settings.items() if not key.startswith("_")}
+    )
+    if hook := getattr(model, "on_load_checkpoint", None):
+        hook(checkpoint)
+    return model
+
+
+def _saved_class(class_path: str, path: str | os.PathLike[str]) -> type:
+    module, _, name = class_path.rpartition(".")
+    kind: object = None
+    if is_shipped(class_path):
+        kind = import_class(class_path)
+    elif module in sys.modules:
+        kind = vars(sys.modules[module]).get(name)
+    if not (
+        isinstance(kind, type) and issubclass(kind, nn.Module) and issubclass(kind, Interatomic)
+    ):
         raise ValueError(
             f"{path} holds a model of your own. Name its class with --descriptor-class, "
             "or with model_class= in load_model."
         )
-    return kind
+    return cast(type, kind)
