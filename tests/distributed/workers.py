@@ -34,11 +34,12 @@ def sharded():
     for method in ("auto", "dpp", "kmeans", "random"):
         for cut in (0, 700, 3000):
             options = {"given": X[:20]} if method in ("auto", "dpp") else {}
+            # The ranks are given different seeds, and must all take the first rank's.
             chosen = select(
                 shard(X, cut),
                 40,
                 method,
-                None,
+                cut + rank,
                 exclude=range(20, 200),
                 process_group=group,
                 **options,

@@ -123,7 +123,7 @@ def test_stopped_and_extended_it_is_the_same_run(first, whole, grow_by, tmp_path
 
 def test_linear_fit_resumes_within_its_pass_and_selects_once(tmp_path, monkeypatch):
     _, weights, *_ = run(linear(forces_weight=1), {}, tmp_path, saver={"every_n_train_steps": 1})
-    monkeypatch.setattr(subsets, "select_frames", None)
+    monkeypatch.setattr(subsets, "PreparedPool", None)
     batches, found, *_ = run(linear(forces_weight=1), {}, resume=tmp_path / "step=1.ckpt")
     assert len(batches) == 2
     assert_close(found, weights)

@@ -1,9 +1,12 @@
 """Active learning. The config's keys are the arguments of torchdpp.learn; flags override them."""
 
 import inspect
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torchdpp.cli.options import Parser, load_config
+
+if TYPE_CHECKING:
+    from torchdpp.structures.reading import PoolLike
 
 
 def run(command: str, arguments: list[str]) -> None:
@@ -14,6 +17,9 @@ def run(command: str, arguments: list[str]) -> None:
     add("--structures", nargs="+", metavar="FILE", help="where dynamics starts")
     add("--labelled", nargs="+", metavar="FILE", help="labelled frames to start from")
     add("--method", help="a method of select, or grade, variance or committee")
+    add("--descriptor", nargs="+", metavar="CKPT", help="or ace; the default is the current model")
+    add("--level", choices=("frames", "sites", "forces"), help="what selection looks at")
+    add("--min-distance", type=float, metavar="RATIO", help="as for select")
     add("--temperature", type=float, metavar="K")
     for name in ("--rounds", "--labels-per-round", "--steps", "--seed"):
         add(name, type=int, metavar="N")
@@ -33,11 +39,11 @@ def run(command: str, arguments: list[str]) -> None:
     print(f"The potential is {settings['output']}/last.ckpt, with labelled.extxyz beside it.")
 
 
-def _structures(entry: Any) -> Any:
+def _structures(entry: str | dict[str, Any] | list) -> "PoolLike":
     """Paths, or entries that call a builder like ``ase.build.bulk`` and ``repeat`` the cell."""
     from torchdpp.storage.class_paths import instantiate
 
-    entries = entry if isinstance(entry, list) else [entry]
+    entries: list = entry if isinstance(entry, list) else [entry]
     if not all(isinstance(item, dict) for item in entries):
         return entries
     builders = [{key: value for key, value in item.items() if key != "repeat"} for item in entries]

@@ -6,21 +6,38 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import torch
-from lightning import LightningModule
+from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.model_helpers import is_overridden
 
 from torchdpp.cli.options import find_config
 from torchdpp.cli.printing import say, table
-from torchdpp.storage.checkpoints import open_checkpoint
+from torchdpp.storage.checkpoints import is_shipped, open_checkpoint
 from torchdpp.training.callbacks import LastCheckpoint, LastValidation, PredictionWriter
 from torchdpp.training.datamodule import CurationDataModule
 from torchdpp.training.quiet import IRRELEVANT
 
+# These arguments of the DataModule take arrays and objects as well as text. The parser would try to
+# build each of those types, so it is told to pass on whatever the config holds.
+OPEN_ARGUMENTS = {
+    "pool": (None, "Files, globs or folders of structures."),
+    "val_pool": (None, "Validation frames of their own, in place of val_fraction."),
+    "test_pool": (None, "Test frames of their own, in place of test_fraction."),
+    "predict_pool": (None, "Frames to predict. The default is the whole pool."),
+    "given": (None, "Structures that the subset should not repeat."),
+    "selector": ("auto", "A method's name, or its class_path and init_args."),
+    "descriptor": (None, "ace, a checkpoint, class_path and init_args, or a list of these."),
+    "features": (None, "In place of a descriptor, a file with a row for each frame or atom."),
+    "given_features": (None, "With features, a file of rows that the subset should not repeat."),
+    "cost": (None, "What the budget is spent on: atoms, atoms^3 or a per-frame key."),
+    "weights": (None, "The per-frame key of a quality score, for dpp."),
+    "record": (None, "A path for the record of the first subset."),
+}
+
 
 class QuietParser(LightningArgumentParser):
-    def error(self, message: str, ex: Any = None) -> NoReturn:
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         raise ValueError(" ".join(message.split())[:600])
 
 
@@ -41,7 +58,7 @@ class Commands(LightningCLI):
         else:
             checkpoint = open_checkpoint(config.ckpt_path).get("torchdpp", {})
         if config.get("model") is None:
-            if not str(checkpoint.get("class")).startswith("torchdpp_models."):
+            if not is_shipped(str(checkpoint.get("class"))):
                 raise ValueError("Name a model with --config or --model.")
             model = {"class_path": checkpoint["class"], "init_args": checkpoint["settings"]}
             self.config = self.parser.parse_object(
@@ -63,13 +80,15 @@ class Commands(LightningCLI):
         parser.add_lightning_class_args(
             LightningModule, "model", subclass_mode=True, required=False
         )
-        parser.add_lightning_class_args(CurationDataModule, "data")
+        parser.add_class_arguments(CurationDataModule, "data", skip=set(OPEN_ARGUMENTS))
+        for name, (default, summary) in OPEN_ARGUMENTS.items():
+            parser.add_argument(f"--data.{name}", type=Any, default=default, help=summary)
 
-    def _instantiate_trainer(self, config: dict[str, Any], callbacks: list[Any]) -> Any:
+    def _instantiate_trainer(self, config: dict[str, Any], callbacks: list[Callback]) -> Trainer:
         own = config.get("callbacks") or []
         own = own if isinstance(own, list) else [own]
         self._validation = LastValidation()
-        added: list[Any] = [self._validation]
+        added: list[Callback] = [self._validation]
         if self.subcommand != "fit":
             self.save_config_callback = None
         elif config["enable_checkpointing"] is not False and not any(

@@ -8,6 +8,7 @@ import torch
 from ase.stress import full_3x3_to_voigt_6_stress
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
+from torch_geometric.data import Batch
 
 from torchdpp.structures.labels import KINDS, PER_ATOM, Labels
 from torchdpp.structures.pool import Pool, input_paths
@@ -57,8 +58,8 @@ class PredictionWriter(Callback):
         self,
         trainer: Trainer,
         pl_module: LightningModule,
-        outputs: Any,
-        batch: Any,
+        outputs: object,
+        batch: Batch,
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:

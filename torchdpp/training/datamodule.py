@@ -1,25 +1,31 @@
 """``CurationDataModule``."""
 
-import hashlib
 import logging
+import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import torch
-from lightning import LightningDataModule
+from lightning import LightningDataModule, LightningModule
 from torch import Tensor
+from torch_geometric.data import Batch
 
+from torchdpp.curation.selection import Selection
+from torchdpp.curation.settings import Caching, Curation, DescriptorSource
+from torchdpp.descriptors.files import FeatureSource
+from torchdpp.model_interface import cutoff_of, labels_needed_by
+from torchdpp.numerics.array_types import Numbers
 from torchdpp.numerics.checks import real_number, whole_number
 from torchdpp.numerics.seeds import child_seed, generator
-from torchdpp.structures.neighbours import suggest_cutoff
-from torchdpp.structures.pool import Pool, content_digest
-from torchdpp.structures.reading import open_pool
-from torchdpp.structures.splitting import split_by_group
+from torchdpp.selectors.dispatch import Method
+from torchdpp.structures.pool import Pool
+from torchdpp.structures.reading import PoolLike, ReadingOptions
 from torchdpp.training.loading import Cursor, Graphs, Loader, Order, make_loader
-from torchdpp.training.subsets import Curator
+from torchdpp.training.sources import Sources
+from torchdpp.training.subsets import Reselection, Subsets
 from torchdpp.training.supervision import check_labels
 from torchdpp.warning_classes import DataWarning
 
@@ -32,14 +38,24 @@ class CurationDataModule(LightningDataModule):
 
     Args:
         pool: Paths as for ``torchdpp.read``, a ``Pool``, or a list of ``Atoms``.
-        size: Frames to train on. ``None`` takes all that the split leaves.
+        size: Frames to train on. Without it or a ``budget``, all that the split leaves are taken.
         selector: Any ``method`` of ``torchdpp.select``.
-        seed: Of the selection and of the order of batches.
-        descriptor: Anything that ``featurize`` takes, or the path of a checkpoint. The default is
-            an ACE basis that suits the pool.
-        features: In place of a descriptor, ``[frames, d]`` for the whole pool, or a file of them.
+        seed: Fixes the selection and the order of batches.
+        budget: In place of ``size``, the most that the subset may cost.
+        cost: What the budget is spent on: atoms (the default), ``"atoms^3"`` or a per-frame key.
+        descriptor: As for ``torchdpp.Curation``. The default is an ACE basis that suits the pool.
+        features: In place of a descriptor, rows for the whole pool, or a file of them.
+        features_key: Arrays in the structures to use as descriptors.
+        given: Structures that the subset should not repeat. They are not trained on.
+        given_features: The same, as rows of ``features``.
+        weights: Quality scores for ``dpp``: a per-frame key, or an array for the whole pool.
+        min_per_group: This many frames are first chosen within each ``config_type``.
+        min_distance: Training frames are left out if two atoms are closer than this share of the
+            sum of their covalent radii.
         train_on: ``"energies"`` or ``"forces"``, which sets the default ``level``.
         level: What selection looks at: ``"frames"``, ``"sites"`` or ``"forces"``.
+        cache: Keep descriptors on disk for the next run.
+        record: A path for the record of the first subset.
         val_fraction: Of each simulation set, held out before selection.
         test_fraction: Likewise.
         split_seed: Apart from ``seed``, so that other subsets share the held-out frames.
@@ -63,21 +79,31 @@ class CurationDataModule(LightningDataModule):
 
     def __init__(
         self,
-        pool: Any = None,
+        pool: PoolLike | None = None,
         size: int | None = None,
-        selector: Any = "auto",
+        selector: Method = "auto",
         seed: int = 0,
         *,
-        descriptor: Any = None,
-        features: Any = None,
+        budget: float | None = None,
+        cost: str | Numbers | None = None,
+        descriptor: DescriptorSource | None = None,
+        features: FeatureSource | None = None,
+        features_key: str | list[str] | None = None,
+        given: PoolLike | None = None,
+        given_features: FeatureSource | None = None,
+        weights: str | Numbers | None = None,
+        min_per_group: int = 0,
+        min_distance: float | None = None,
         train_on: str = "energies",
         level: str | None = None,
+        cache: Caching = False,
+        record: str | os.PathLike[str] | None = None,
         val_fraction: float = 0.1,
         test_fraction: float = 0.0,
         split_seed: int = 0,
-        val_pool: Any = None,
-        test_pool: Any = None,
-        predict_pool: Any = None,
+        val_pool: PoolLike | None = None,
+        test_pool: PoolLike | None = None,
+        predict_pool: PoolLike | None = None,
         batch_size: int = 16,
         num_workers: int = 0,
         cutoff: float | None = None,
@@ -93,46 +119,41 @@ class CurationDataModule(LightningDataModule):
         skip_invalid: bool = False,
     ) -> None:
         super().__init__()
-        counts = {"size": size, "batch_size": batch_size, "reselect_every": reselect_every}
-        for name, count in (counts | {"grow_by": grow_by, "max_size": max_size}).items():
-            if count is not None:
-                whole_number(name, count, 1)
-        self._fractions = [
-            real_number(f"{name}_fraction", fraction, zero=True) * (own is None)
-            for name, fraction, own in (
-                ("val", val_fraction, val_pool),
-                ("test", test_fraction, test_pool),
-            )
-        ]
-        if sum(self._fractions) >= 1:
-            raise ValueError("val_fraction and test_fraction leave nothing to train on.")
-        if reselect_every is None and not (grow_by is None and layer is None):
-            raise ValueError("grow_by and layer need reselect_every.")
-        if reselect_every is not None and size is None:
-            raise ValueError("reselect_every needs a size.")
-        self.size, self.seed, self.split_seed = size, whole_number("seed", seed), split_seed
-        self.batch_size = batch_size
-        self.num_workers = num_workers
-        self.reselect_every = reselect_every
-        self.cutoff = None if cutoff is None else real_number("cutoff", cutoff)
-        self._curator = Curator(
-            selector, descriptor, features, train_on, level, grow_by, max_size, layer
+        pools = {"pool": pool, "val": val_pool, "test": test_pool, "predict": predict_pool}
+        reading = ReadingOptions(
+            format=input_format,
+            type_map=type_map,
+            energy_key=energy_key,
+            forces_key=forces_key,
+            stress_key=stress_key,
+            skip_invalid=skip_invalid,
         )
-        self._sources = {"pool": pool, "val": val_pool, "test": test_pool, "predict": predict_pool}
-        keys = {"energy_key": energy_key, "forces_key": forces_key, "stress_key": stress_key}
-        self._reading: dict[str, Any] = {
-            "format": input_format,
-            "type_map": type_map,
-            "skip_invalid": skip_invalid,
-            **keys,
-        }
-        self._pools: dict[str, Pool] = {}
-        self._parts: list[np.ndarray] = []
-        self._chosen: np.ndarray | None = None  # positions among the candidates
+        self._sources = Sources(
+            pools | {"given": given}, reading, val_fraction, test_fraction, split_seed
+        )
+        curation = Curation(
+            selector,
+            train_on=train_on,
+            level=level,
+            cost=cost,
+            weights=weights,
+            min_per_group=min_per_group,
+            min_distance=min_distance,
+            descriptor=descriptor,
+            features=features,
+            features_key=features_key,
+            given_features=given_features,
+            cache=cache,
+        )
+        reselection = Reselection(reselect_every, grow_by, max_size, layer)
+        self._subsets = Subsets(self._sources, curation, size, budget, reselection, record)
+        self.size, self.seed, self.reselect_every = size, whole_number("seed", seed), reselect_every
+        self.batch_size, self.num_workers = whole_number("batch_size", batch_size, 1), num_workers
+        self.cutoff = None if cutoff is None else real_number("cutoff", cutoff)
+        self.history: list[dict[str, float]] = []
+        self._chosen: np.ndarray | None = None  # indices into the pool
         self._round, self._cursor, self._fitting = 0, Cursor(), False
         self._graphs: dict[str, Graphs] = {}
-        self._digest: str | None = None
-        self.history: list[dict[str, float]] = []
 
     @property
     def selected(self) -> Tensor:
@@ -140,9 +161,15 @@ class CurationDataModule(LightningDataModule):
         return torch.from_numpy(self._subset().frame_numbers)
 
     @property
+    def selection(self) -> Selection | None:
+        """The first subset with its record, or ``None`` if this process did not select it."""
+        self._subset()
+        return self._subsets.selection
+
+    @property
     def candidates(self) -> Pool | None:
         """The frames that the subset is chosen from; ``None`` unless the stage is "fit"."""
-        return self._part(0) if self._fitting else None
+        return self._sources.candidates if self._fitting else None
 
     def frames(self, stage: str) -> Pool:
         """The frames of ``"train"``, ``"val"``, ``"test"`` or ``"predict"``."""
@@ -150,18 +177,16 @@ class CurationDataModule(LightningDataModule):
             return self._subset()
         if stage not in ("val", "test", "predict"):
             raise ValueError(f"stage must be train, val, test or predict, not {stage!r}.")
-        if self._sources[stage] is not None:
-            return self._read(stage)
-        return self._read("pool") if stage == "predict" else self._part(1 + (stage == "test"))
+        return self._sources.held_out(stage)
 
     def setup(self, stage: str | None = None) -> None:
         self._fitting = stage in ("fit", None)
         if self._fitting:
-            available = len(self._part(0))
+            available = len(self._sources.candidates)
             if self.size is not None and self.size > available:
                 raise ValueError(
                     f"size is {self.size}, but only {available} of the pool's "
-                    f"{len(self._read('pool'))} frames are left after the split."
+                    f"{len(self._sources.pool)} frames are left after the split."
                 )
             if self.trainer is not None and self.reselect_every:
                 self.trainer.reload_dataloaders_every_n_epochs = 1  # type: ignore[attr-defined]
@@ -187,25 +212,23 @@ class CurationDataModule(LightningDataModule):
     def predict_dataloader(self) -> Loader:
         return self._loader("predict")
 
-    def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+    def on_before_batch_transfer(self, batch: Batch, dataloader_idx: int) -> Batch:
         # Counted here, not in the sampler, which runs ahead of training when there are workers.
         if self.trainer is not None and self.trainer.training:
             self._cursor.batches += 1
             if self._cursor.batches >= self.trainer.num_training_batches:
                 self._cursor = Cursor(self._cursor.passes + 1)
+        if self.trainer is None:
+            return batch
         # Lightning calls this hook in place of the model's own.
-        return (
-            batch
-            if self.trainer is None
-            else self._model().on_before_batch_transfer(batch, dataloader_idx)
-        )
+        return self.trainer.lightning_module.on_before_batch_transfer(batch, dataloader_idx)
 
     def state_dict(self) -> dict[str, Any]:
         if self._chosen is None:
             return {}
         return {
             "version": FORMAT_VERSION,
-            "digest": self._pool_digest(),
+            "digest": self._sources.digest,
             "selected": self.selected,
             "round": self._round,
             "cursor": asdict(self._cursor),
@@ -220,7 +243,7 @@ class CurationDataModule(LightningDataModule):
             raise ValueError(
                 f"The checkpoint's data format is {state_dict['version']}: upgrade torchdpp."
             )
-        if state_dict["digest"] != self._pool_digest():
+        if state_dict["digest"] != self._sources.digest:
             raise ValueError(
                 "The pool or its split has changed since the checkpoint was saved, so the run "
                 "cannot resume. Restore the files and the split's settings, or start a new run."
@@ -231,55 +254,32 @@ class CurationDataModule(LightningDataModule):
                 DataWarning,
                 stacklevel=2,
             )
-        numbers = self._part(0).frame_numbers
+        candidates = self._sources.split.candidates
+        numbers = self._sources.candidates.frame_numbers
         order = numbers.argsort(kind="stable")
-        self._chosen = order[numbers[order].searchsorted(state_dict["selected"].cpu().numpy())]
+        places = order[numbers[order].searchsorted(state_dict["selected"].cpu().numpy())]
+        self._chosen = candidates[places]
         self._round, self._cursor = state_dict["round"], Cursor(**state_dict["cursor"])
         self.history = list(state_dict["history"])
         self._graphs.pop("train", None)
 
-    def _read(self, name: str) -> Pool:
-        if name not in self._pools:
-            if self._sources[name] is None:
-                raise ValueError("No pool was given: set pool (--data.pool on the command line).")
-            self._pools[name] = open_pool(self._sources[name], **self._reading)
-            for problem in self._pools[name].skipped:
-                warnings.warn(f"Left out {problem}.", DataWarning, stacklevel=2)
-        return self._pools[name]
-
-    def _part(self, which: int) -> Pool:
-        pool = self._read("pool")
-        self._parts = self._parts or split_by_group(pool.groups, self._fractions, self.split_seed)
-        return pool[self._parts[which]]
-
-    def _pool_digest(self) -> str:
-        if self._digest is None:
-            split = self._part(0).frame_numbers.tobytes()
-            self._digest = hashlib.sha256(
-                content_digest(self._read("pool")).encode() + split
-            ).hexdigest()
-        return self._digest
-
     def _subset(self) -> Pool:
         if self._chosen is None:
             self._adopt(self._first_subset(), 0)
-        return self._part(0)[self._chosen]
+        return self._sources.pool[self._chosen]
 
     def _first_subset(self) -> np.ndarray:
-        candidates = self._part(0)
-        if self.size is None:
-            return np.arange(len(candidates))
-        return self._curator.first(self._read("pool"), self._parts[0], self.size, self.seed)
+        return self._subsets.first(self.seed)
 
     def _next_subset(self, due: int) -> np.ndarray:
         assert self.trainer is not None and self._chosen is not None
         seed = child_seed(generator(self.seed, 3, due))
-        model = self.trainer.lightning_module
-        return self._curator.next(self._part(0), self._chosen, model, self._cutoff(), seed)
+        return self._subsets.next(self._chosen, self.trainer.lightning_module, self._cutoff(), seed)
 
-    def _agreed(self, select: Any) -> np.ndarray:
+    def _agreed(self, select: Callable[[], np.ndarray]) -> np.ndarray:
         """The first rank's subset, or its error, on every rank."""
         assert self.trainer is not None
+        outcome: np.ndarray | ValueError | None
         try:
             outcome = select() if self.trainer.is_global_zero else None
         except ValueError as error:
@@ -302,14 +302,11 @@ class CurationDataModule(LightningDataModule):
             for logger in self.trainer.loggers:
                 logger.log_metrics(record, step=self.trainer.global_step)
 
-    def _model(self) -> Any:
+    def _model(self) -> LightningModule | None:
         return None if self.trainer is None else self.trainer.lightning_module
 
     def _cutoff(self) -> float:
-        cutoff = self.cutoff or getattr(self._model(), "cutoff", None)
-        return cutoff or suggest_cutoff(
-            self._read(next(k for k, v in self._sources.items() if v is not None))
-        )
+        return self.cutoff or cutoff_of(self._model()) or self._sources.suggested_cutoff()
 
     def _loader(self, stage: str) -> Loader:
         if stage not in self._graphs or self._graphs[stage].cutoff != self._cutoff():
@@ -318,7 +315,7 @@ class CurationDataModule(LightningDataModule):
                 raise ValueError(
                     f"There are no {stage} frames: set {stage}_fraction or {stage}_pool."
                 )
-            kinds = getattr(self._model(), "trains_on", ["energy"]) if stage == "train" else None
+            kinds = labels_needed_by(self._model()) if stage == "train" else None
             if stage != "predict":
                 summary = check_labels(frames, kinds, stage)
                 if stage == "train" and self._round == 0:

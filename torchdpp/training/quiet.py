@@ -16,9 +16,12 @@ IRRELEVANT = (
 )
 DEFAULT_STEPS = 1000
 
+# Keyword arguments of Lightning's Trainer.
+TrainerOptions = dict[str, Any]
+
 
 @contextmanager
-def quiet_trainer(options: dict[str, Any]) -> Iterator[Trainer]:
+def quiet_trainer(options: TrainerOptions) -> Iterator[Trainer]:
     """One device, no logs and no files, for 1,000 steps unless ``options`` say how long."""
     switches = ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary")
     defaults: dict[str, Any] = dict.fromkeys(switches, False) | {"devices": 1, "accelerator": "cpu"}

@@ -63,8 +63,7 @@ def check_labels(pool: Pool, needed: Sequence[str] | None, role: str) -> str:
     parts = []
     for kind, used in keys.items():
         masked = len(pool) - sum(used.values())
-        parts.append(
-            f"{kind} from {', '.join(map(repr, used))}"
-            + f" ({masked} frames lack it and are masked)" * (masked > 0)
-        )
+        parts.append(f"{kind} from {', '.join(map(repr, used))}")
+        if masked:
+            parts[-1] += f" ({masked} frames lack it and are masked)"
     return "; ".join(parts)

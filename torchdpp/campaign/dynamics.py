@@ -1,12 +1,13 @@
 """Langevin dynamics with a potential that may not hold up."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from ase import Atoms, units
+from ase.calculators.calculator import Calculator
 from ase.md.langevin import Langevin
 
+from torchdpp.numerics.checks import real_number, whole_number
 from torchdpp.numerics.seeds import Generator
 from torchdpp.structures.neighbours import closest_approach
 from torchdpp.structures.pool import Pool
@@ -14,6 +15,23 @@ from torchdpp.structures.pool import Pool
 FRICTION = 0.02  # per fs
 CLOSEST = 0.55  # of the sum of covalent radii
 HOTTEST = 5.0  # times the thermostat's temperature
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How structures are made. The fields are arguments of ``torchdpp.learn``."""
+
+    temperature: float
+    timestep: float
+    steps: int
+    sample_every: int
+    rattle: float
+
+    def __post_init__(self) -> None:
+        for name in ("steps", "sample_every"):
+            whole_number(name, getattr(self, name), 1)
+        for name in ("temperature", "timestep", "rattle"):
+            real_number(name, getattr(self, name))
 
 
 @dataclass
@@ -29,15 +47,9 @@ class Trajectory:
 
 
 def run_dynamics(
-    start: Atoms,
-    calculator: Any,
-    temperature: float,
-    timestep: float,
-    steps: int,
-    sample_every: int,
-    rng: Generator,
+    start: Atoms, calculator: Calculator, sampling: Sampling, rng: Generator
 ) -> Trajectory:
-    """``temperature`` is in K and ``timestep`` in fs."""
+    temperature, steps, sample_every = sampling.temperature, sampling.steps, sampling.sample_every
     atoms = start.copy()
     atoms.set_momenta(
         rng.normal(size=(len(atoms), 3))
@@ -49,7 +61,7 @@ def run_dynamics(
     hottest = HOTTEST * max(temperature, 100) * (1 + 4 / len(atoms))
     dynamics = Langevin(
         atoms,
-        timestep * units.fs,
+        sampling.timestep * units.fs,
         temperature_K=temperature,
         friction=FRICTION / units.fs,
         fixcm=False,

@@ -5,7 +5,7 @@ from ase.calculators.emt import EMT
 from ase.calculators.lj import LennardJones
 
 from torchdpp import learn, read
-from torchdpp.training.dynamics import run_dynamics
+from torchdpp.campaign.dynamics import Sampling, run_dynamics
 from torchdpp_models import Calculator, LinearACE
 
 START = bulk("Cu", cubic=True)
@@ -72,6 +72,9 @@ def test_a_blow_up_is_stopped_and_learned_from(tmp_path):
 
 def test_sound_dynamics_is_not_stopped():
     found = run_dynamics(
-        START, LennardJones(sigma=2.3, epsilon=0.4), 600, 2, 40, 10, np.random.default_rng(0)
+        START,
+        LennardJones(sigma=2.3, epsilon=0.4),
+        Sampling(600, 2, 40, 10, 0.05),
+        np.random.default_rng(0),
     )
     assert (found.failure, len(found.frames)) == (None, 4)

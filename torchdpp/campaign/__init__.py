@@ -1,0 +1,1 @@
+"""Labelling in rounds: dynamics, acquisition, calculations and refits."""

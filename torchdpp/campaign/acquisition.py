@@ -1,0 +1,54 @@
+"""Which of a trajectory's frames to label next."""
+
+from dataclasses import replace
+
+import numpy as np
+from torch import nn
+
+from torchdpp.curation.prepared import PreparedPool
+from torchdpp.curation.settings import Curation
+from torchdpp.model_interface import Uncertain
+from torchdpp.selectors.dispatch import as_selector
+from torchdpp.structures.pool import Pool
+
+UNCERTAINTIES = ("grade", "variance", "committee")
+
+
+def acquire(
+    curation: Curation, frames: Pool, labelled: Pool, model: nn.Module, k: int, seed: int
+) -> np.ndarray:
+    """Up to ``k`` indices into ``frames``.
+
+    Args:
+        curation: Its method may also be one of ``UNCERTAINTIES``. Its default descriptor is the
+            model.
+        frames: The candidates, each with its extrapolation grade in ``info``.
+        labelled: The training frames. A selector is conditioned on them if it can be.
+        model: The current potential.
+        k: Fewer are returned only if the filters leave fewer.
+        seed: Fixes every random choice.
+    """
+    if curation.method in UNCERTAINTIES:
+        filtered = PreparedPool(frames, Curation(min_distance=curation.min_distance))
+        usable = filtered.described.candidates.indices
+        if len(usable) == 0:
+            return usable
+        scores = uncertainties(str(curation.method), frames[usable], labelled, model, seed)
+        return usable[np.argsort(-scores, kind="stable")[:k]]
+    if curation.descriptor is None:
+        curation = replace(curation, descriptor=model)
+    if "given" in as_selector(curation.method).uses:
+        curation = replace(curation, given=labelled)
+    prepared = PreparedPool(frames, curation)
+    usable = prepared.described.candidates.indices
+    return prepared.choose(min(k, len(usable)), seed).numpy() if len(usable) else usable
+
+
+def uncertainties(
+    method: str, frames: Pool, labelled: Pool, model: nn.Module, seed: int
+) -> np.ndarray:
+    """``[frames]``: higher is less certain."""
+    if method == "grade":
+        return np.array([atoms.info["extrapolation_grade"] for atoms in frames])
+    assert isinstance(model, Uncertain)
+    return model.force_uncertainty(frames, labelled, method, seed).cpu().numpy()

@@ -1,0 +1,108 @@
+"""The steps of one round of active learning. Each is skipped if its result is on disk."""
+
+import copy
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ase import Atoms
+from lightning import LightningModule
+
+from torchdpp.campaign.acquisition import acquire
+from torchdpp.campaign.dynamics import Sampling, run_dynamics
+from torchdpp.campaign.labelling import Labeller
+from torchdpp.curation.settings import Curation
+from torchdpp.numerics.seeds import child_seed, generator
+from torchdpp.storage.checkpoints import load_model
+from torchdpp.storage.whole_files import write_text, written_whole
+from torchdpp.structures.pool import Pool
+from torchdpp.training.datamodule import CurationDataModule
+from torchdpp.training.quiet import TrainerOptions, quiet_trainer
+
+# The round's number, its counts of labels and failures, and how its dynamics went.
+Summary = dict[str, Any]
+
+
+@dataclass
+class Campaign:
+    """The fields are arguments of ``torchdpp.learn``. ``labelled`` grows with every round."""
+
+    folder: Path
+    starts: Pool
+    labelled: list[Atoms]
+    untrained: LightningModule
+    labeller: Labeller
+    sampling: Sampling
+    curation: Curation
+    labels_per_round: int
+    trainer: TrainerOptions
+    seed: int
+
+    def run_round(self, number: int) -> Summary:
+        """Propose structures, label them, and refit."""
+        place = self._round_folder(number)
+        if not place.exists():
+            if number == 0:
+                _store_proposal(place, self._rattled_starts(), {})
+            else:
+                _store_proposal(place, *self._from_dynamics(number))
+        new, failures = self.labeller.label(place)
+        if not new and not self.labelled:
+            raise ValueError(
+                f"Every first calculation failed, as in {failures[0]}: "
+                f"{failures[0].read_text().strip()[:200]}. Delete the .failed files to try again."
+            )
+        self.labelled += new
+        checkpoint = place / "model.ckpt"
+        if not checkpoint.exists():
+            self._refit(checkpoint)
+        Pool(self.labelled).write(self.folder / "labelled.extxyz")
+        with written_whole(self.folder / "last.ckpt") as scratch:
+            scratch.write_bytes(checkpoint.read_bytes())
+        counts = {"round": number, "labels": len(self.labelled), "failed": len(failures)}
+        return counts | json.loads((place / "dynamics.json").read_text())
+
+    def _rattled_starts(self) -> list[Atoms]:
+        if self.labelled:
+            return []
+        rng, count = generator(self.seed, 4, 0), max(self.labels_per_round, len(self.starts))
+        frames = [self.starts[index % len(self.starts)].copy() for index in range(count)]
+        for atoms in frames:
+            displacements = rng.normal(0, self.sampling.rattle, (len(atoms), 3))
+            atoms.set_positions(atoms.positions + displacements)
+        return frames
+
+    def _from_dynamics(self, number: int) -> tuple[list[Atoms], Summary]:
+        rng = generator(self.seed, 4, number)
+        model = load_model(self._round_folder(number - 1) / "model.ckpt", type(self.untrained))
+        calculator = model.calculator()
+        runs = [run_dynamics(atoms, calculator, self.sampling, rng) for atoms in self.starts]
+        # The last sound step of a run that blew up is where the potential is most wrong.
+        frames = [run.frames.pop() for run in runs if run.failure][: self.labels_per_round]
+        candidates = Pool([frame for run in runs for frame in run.frames])
+        k = min(self.labels_per_round - len(frames), len(candidates))
+        if k:
+            labelled = Pool(self.labelled)
+            chosen = acquire(self.curation, candidates, labelled, model, k, child_seed(rng))
+            frames += list(candidates[chosen])
+        blow_ups = [run.failure for run in runs if run.failure]
+        return frames, {"stable_steps": [run.steps for run in runs], "blow_ups": blow_ups}
+
+    def _refit(self, checkpoint: Path) -> None:
+        with quiet_trainer(self.trainer) as trainer, written_whole(checkpoint) as scratch:
+            data = CurationDataModule(self.labelled, seed=self.seed, val_fraction=0, batch_size=4)
+            trainer.fit(copy.deepcopy(self.untrained), datamodule=data)
+            trainer.save_checkpoint(scratch, weights_only=True)
+
+    def _round_folder(self, number: int) -> Path:
+        return self.folder / f"round-{number:03}"
+
+
+def _store_proposal(place: Path, frames: list[Atoms], dynamics: Summary) -> None:
+    with written_whole(place) as scratch:
+        scratch.mkdir()
+        write_text(scratch / "dynamics.json", json.dumps(dynamics) + "\n")
+        for index, atoms in enumerate(frames):
+            atoms.info["config_type"] = place.name
+            Pool([atoms]).write(scratch / f"structure-{index:04}.extxyz")
