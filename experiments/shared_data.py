@@ -10,12 +10,16 @@ import numpy as np
 import torch
 
 import torchdpp
-from torchdpp.numerics.rows import Rows
+from torchdpp.curation.features import FeatureStore
+from torchdpp.selectors.dispatch import METHODS
+from torchdpp.storage.identity import digest
 from torchdpp.storage.whole_files import write_text
 from torchdpp.structures.splitting import split_by_group
-from torchdpp.study.fitting import LinearFit, labels_of
+from torchdpp.study.judges import JudgedFrames
+from torchdpp.study.linear_judge import LinearJudge
 from torchdpp.study.page import csv_text
 from torchdpp.study.statistics import errors
+from torchdpp.study.values import labels_of
 
 REFERENCE = Path(
     os.environ.get("TORCHDPP_DATA", Path(__file__).resolve().parents[2] / "shared/data")
@@ -37,10 +41,14 @@ def write_table(path: Path, headings: tuple[str, ...], rows: list) -> None:
 
 
 def remembered(folder: Path, name: str, compute: Callable[[], Any]) -> Any:
-    """A result that is kept under ``work/``, so that a stopped experiment goes on where it was."""
-    path = folder / "work" / f"{name}.json"
+    """A result that is kept under ``work/``, so that a stopped experiment goes on where it was.
+
+    It is computed afresh once any selection method has a new version.
+    """
+    versions = digest({method: kind.version for method, kind in METHODS.items()})
+    path = folder / "work" / versions / f"{name}.json"
     if not path.exists():
-        path.parent.mkdir(exist_ok=True)
+        path.parent.mkdir(parents=True, exist_ok=True)
         write_text(path, json.dumps(compute()))
     return json.loads(path.read_text())
 
@@ -59,12 +67,14 @@ def linear_judge(
     basis: torchdpp.ACE, candidates: torchdpp.Pool, test: torchdpp.Pool, forces: bool = False
 ) -> tuple[torch.Tensor, Callable[[Any], dict[str, float]]]:
     """The candidates' descriptors, and a function from a subset to its fit's test errors."""
-    parts = [candidates, test]
-    features = [torchdpp.featurize(part, basis) for part in parts]
-    labels = [labels_of(part) for part in parts]
-    progress = (lambda frames: None) if forces else None
-    fit = LinearFit(basis, parts, list(map(Rows.of, features)), labels[0], [None], progress)
-    return features[0], lambda chosen: errors(fit(np.asarray(chosen), 0)[0][0], labels[1])
+    frames, labels = JudgedFrames(candidates, None, [test]), labels_of(test)
+    judge = LinearJudge(basis, frames, FeatureStore(False, None), [None], forces)
+
+    def test_errors(chosen: Any) -> dict[str, float]:
+        (predicted,) = judge(np.asarray(chosen), 0)[""]
+        return errors(predicted, labels)
+
+    return judge.training[0].means.dense(), test_errors
 
 
 def medians(runs: list[dict[str, float]], *keys: str) -> list[float]:

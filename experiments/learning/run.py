@@ -9,7 +9,7 @@ from ase.calculators.emt import EMT
 
 import torchdpp
 from experiments.shared_data import medians, remembered, write_table
-from torchdpp.training.dynamics import run_dynamics
+from torchdpp.campaign.dynamics import Sampling, run_dynamics
 from torchdpp_models import Calculator, LinearACE
 
 HERE = Path(__file__).resolve().parent
@@ -42,15 +42,8 @@ def measure(test: list, method: str, seed: int) -> dict[str, float]:
             / len(atoms)
         )
         gaps[1].append(calculator.get_forces(atoms) - EMT().get_forces(atoms))
-    trial = run_dynamics(
-        START,
-        calculator,
-        TRIAL_KELVIN,
-        TIMESTEP,
-        TRIAL_STEPS,
-        TRIAL_STEPS,
-        np.random.default_rng(seed),
-    )
+    sampling = Sampling(TRIAL_KELVIN, TIMESTEP, TRIAL_STEPS, TRIAL_STEPS, rattle=0.05)
+    trial = run_dynamics(START, calculator, sampling, np.random.default_rng(seed))
     energy, force = (float(np.mean(np.square(own)) ** 0.5) for own in gaps)
     return {
         "labels": history[-1]["labels"],
@@ -61,7 +54,9 @@ def measure(test: list, method: str, seed: int) -> dict[str, float]:
 
 
 def main() -> None:
-    test = run_dynamics(START, EMT(), KELVIN, TIMESTEP, 2000, 25, np.random.default_rng(99)).frames
+    test = run_dynamics(
+        START, EMT(), Sampling(KELVIN, TIMESTEP, 2000, 25, 0.05), np.random.default_rng(99)
+    ).frames
     rows = []
     for method in METHODS:
         runs = [

@@ -7,8 +7,9 @@ import numpy as np
 
 import torchdpp
 from experiments.shared_data import REFERENCE, medians, remembered, split, thinned, write_table
-from torchdpp.study.fitting import _collect, labels_of
+from torchdpp.study.lightning_judge import predictions
 from torchdpp.study.statistics import errors
+from torchdpp.study.values import labels_of
 from torchdpp.training.quiet import quiet_trainer
 from torchdpp_models import MessagePassingPotential
 
@@ -36,7 +37,6 @@ def train(candidates, features, test, way: str, size: int, seed: int) -> dict[st
         seed=seed,
         features=features,
         val_fraction=0,
-        predict_pool=test,
         batch_size=BATCH,
         **options,
     )
@@ -44,7 +44,7 @@ def train(candidates, features, test, way: str, size: int, seed: int) -> dict[st
     with quiet_trainer({"max_steps": STEPS}) as trainer:
         trainer.fit(model, datamodule=data)
         assert len(data.selected) == size
-        return errors(_collect(trainer.predict(model, datamodule=data), test), labels_of(test))
+        return errors(predictions(trainer, model, test), labels_of(test))
 
 
 def main() -> None:

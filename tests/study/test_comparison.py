@@ -22,9 +22,9 @@ def table(path):
 @pytest.fixture
 def tables_only(monkeypatch):
     """Skips the figures, which take most of a small comparison's time."""
-    from torchdpp.study.report import _write_tables
+    from torchdpp.study.tables import write_tables
 
-    monkeypatch.setattr(comparison, "write_report", _write_tables)
+    monkeypatch.setattr(comparison, "write_report", write_tables)
 
 
 def test_results_match_a_fit_by_hand(alloy_file, tmp_path, tables_only):

@@ -1,17 +1,17 @@
 """Measure what each method gains on labelled frames. Run it again to resume or extend it."""
 
+import argparse
 import csv
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, TypeVar
 
-from torchdpp.cli.options import (
-    Parser,
-    ace_from,
-    add_describing,
-    add_reading,
-    checked_device,
-    reading,
-)
+from torchdpp.cli.choice import add_choice, caching, checked_device, choice_options
+from torchdpp.cli.options import Parser, add_reading, reading
+
+if TYPE_CHECKING:
+    from torchdpp.study.comparison import Methods
+
+Value = TypeVar("Value")
 
 
 def build_parser() -> Parser:
@@ -42,7 +42,6 @@ def build_parser() -> Parser:
         metavar="R",
         help="auto, or a number; 0 is plain least squares",
     )
-    add("--train-on", choices=("energies", "forces"), default="energies")
     add(
         "--model",
         type=_structured,
@@ -56,12 +55,12 @@ def build_parser() -> Parser:
         help="its Trainer's arguments, like '{max_steps: 2000}'",
     )
     add("--batch-size", type=int, default=4, metavar="N", help="of its training")
-    add_describing(parser)
+    add_choice(parser)
     add_reading(parser)
     return parser
 
 
-def _structured(text: str) -> Any:
+def _structured(text: str) -> object:
     import yaml
 
     try:
@@ -70,7 +69,8 @@ def _structured(text: str) -> Any:
         raise ValueError(text) from error
 
 
-def _listed(value: Any) -> list[Any]:
+def _listed(value: Value | list[Value]) -> list[Value]:
+    """A config may give one value where the command line gives a list."""
     return value if isinstance(value, list) else [value]
 
 
@@ -80,26 +80,20 @@ def run(command: str, arguments: list[str]) -> None:
         raise ValueError(
             "Name the labelled files, and a folder with -o. See torchdpp compare --help."
         )
-    from torchdpp import compare, read
-    from torchdpp.cli.printing import progress, say, table
-    from torchdpp.numerics.checks import real_number
-    from torchdpp.selectors.dispatch import as_selector
-    from torchdpp.storage.class_paths import instantiate
-    from torchdpp.study.comparison import default_basis
-
-    methods = options.methods
-    if isinstance(methods, dict):
-        methods = {
-            name: instantiate(m) if isinstance(m, dict) else m for name, m in methods.items()
-        }
-    else:
-        methods = [as_selector(instantiate(m) if "." in str(m) else m) for m in _listed(methods)]
     if not isinstance(options.trainer or {}, dict):
         raise ValueError("--trainer takes keys and values, like '{max_steps: 2000}'.")
+    # These load torch, which --help should not wait for.
+    from torchdpp import compare, read
+    from torchdpp.cli.printing import progress, say
+    from torchdpp.numerics.checks import real_number
+
+    methods = _methods(options)
     pool = read(options.pool, **reading(options))
     test = None if options.test is None else read(options.test, **reading(options))
-    for problem in pool.skipped + ([] if test is None else test.skipped):
-        say(f"Left out {problem}.")
+    given = None if options.given is None else read(options.given, **reading(options))
+    for frames in (pool, test, given):
+        for problem in () if frames is None else frames.skipped:
+            say(f"Left out {problem}.")
     answer = compare(
         pool,
         options.output,
@@ -110,7 +104,10 @@ def run(command: str, arguments: list[str]) -> None:
         cost=options.cost,
         val_fraction=options.val_fraction,
         seed=options.seed,
-        descriptor=ace_from(options, default_basis(pool, options.train_on == "forces")),
+        descriptor=options.descriptor,
+        features=options.features,
+        given=given,
+        level=options.level,
         ridges=[
             None if r in ("auto", None) else real_number("ridge", r, zero=True)
             for r in _listed(options.ridge)
@@ -120,11 +117,32 @@ def run(command: str, arguments: list[str]) -> None:
         trainer=options.trainer,
         batch_size=options.batch_size,
         detail_sizes=_listed(options.detail_sizes),
-        cache=not options.no_cache,
+        cache=caching(options),
         device=checked_device(options.device),
         meter=progress,
+        **choice_options(options),
     )
-    with Path(options.output, "summary.csv").open(encoding="utf-8", newline="") as file:
+    _print_medians(Path(options.output, "summary.csv"))
+    say(answer)
+    say(f"Report: {Path(options.output, 'report.html')}")
+
+
+def _methods(options: argparse.Namespace) -> "Methods":
+    """Names, class paths, or from a config a mapping from names of one's own to either."""
+    from torchdpp.selectors.dispatch import as_selector
+
+    if isinstance(options.methods, dict):
+        return options.methods
+    return [
+        as_selector({"class_path": method} if isinstance(method, str) and "." in method else method)
+        for method in _listed(options.methods)
+    ]
+
+
+def _print_medians(summary: Path) -> None:
+    from torchdpp.cli.printing import say, table
+
+    with summary.open(encoding="utf-8", newline="") as file:
         *rows, whole = csv.DictReader(file)
     errors: dict[str, dict[str, str]] = {}
     for row in rows:
@@ -139,5 +157,3 @@ def run(command: str, arguments: list[str]) -> None:
         ("method", *next(iter(errors.values()))),
         [(name, *own.values()) for name, own in errors.items()],
     )
-    say(answer)
-    say(f"Report: {Path(options.output, 'report.html')}")

@@ -40,12 +40,11 @@ def add_rates(
         )
         caption = f"How often each simulation set's frames are chosen at {at}, "
         caption += "against the uniform rate (dashed)."
-        caption += " Black ticks follow from the DPP's exact inclusion probabilities." * bool(exact)
-        page.figure(
-            name,
-            figure,
-            caption + f" The {SHOWN_GROUPS} largest sets are shown." * (len(names) > SHOWN_GROUPS),
-        )
+        if exact:
+            caption += " Black ticks follow from the DPP's exact inclusion probabilities."
+        if len(names) > SHOWN_GROUPS:
+            caption += f" The {SHOWN_GROUPS} largest sets are shown."
+        page.figure(name, figure, caption)
     return [
         (
             str(group),

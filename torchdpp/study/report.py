@@ -1,52 +1,17 @@
 """The tables and the page that a comparison leaves."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from torchdpp.numerics.rows import Rows
 from torchdpp.storage.whole_files import write_text
-from torchdpp.structures.pool import Pool
 from torchdpp.study import figures
 from torchdpp.study.coverage import SHOWN_GROUPS, add_map, add_rates
-from torchdpp.study.fitting import Values
-from torchdpp.study.journal import Trial
+from torchdpp.study.findings import Findings
 from torchdpp.study.page import Page, csv_text
 from torchdpp.study.statistics import curve, verdict
 from torchdpp.study.style import house_style
-
-
-@dataclass
-class Findings:
-    trials: list[Trial]
-    random: list[Trial]  # also at sizes that were not asked for
-    whole: Trial
-    details: list[float]
-    exact: dict[tuple[str, float], np.ndarray]  # inclusion probabilities, by method and size
-    parts: Sequence[Pool]  # candidates, validation frames, and any test frames
-    labels: Values  # of the candidates
-    features: Rows
-    settings: dict[str, Any]
-
-    @property
-    def methods(self) -> list[str]:
-        return list(dict.fromkeys(trial["method"] for trial in self.trials))
-
-    @property
-    def unit(self) -> str:
-        cost = self.settings["cost"]
-        return (
-            "frames" if cost is None else cost if cost.startswith("atoms") else f"units of {cost}"
-        )
-
-    def at(self, size: float) -> dict[str, list[Trial]]:
-        return {
-            m: [t for t in self.trials if (t["method"], t["size"]) == (m, size)]
-            for m in self.methods
-        }
+from torchdpp.study.tables import write_tables
 
 
 def write_report(folder: Path, found: Findings) -> str:
@@ -64,7 +29,7 @@ def write_report(folder: Path, found: Findings) -> str:
     answer = verdict(
         curves, dict(sorted(random.items())), found.details[0], found.unit, quantity, scale
     )
-    _write_tables(folder, found)
+    write_tables(folder, found)
     page = Page("Does curation pay on these data?", answer, folder / "figures")
     with house_style():
         _add_curves(page, found)
@@ -87,45 +52,6 @@ def write_report(folder: Path, found: Findings) -> str:
     )
     write_text(folder / "report.html", page.html())
     return answer
-
-
-def _write_tables(folder: Path, found: Findings) -> None:
-    first = ["energy_rmse", "energy_mae", "r2"]
-    metrics = first + [name for name in found.whole["errors"] if name not in first]
-    rows = [
-        (
-            t["method"],
-            t["size"],
-            t["trial"],
-            *map(t["errors"].get, metrics),
-            len(t["chosen"]),
-            t["atoms"],
-            t["cost"],
-            t["seconds"],
-        )
-        for t in found.trials
-    ]
-    write_text(
-        folder / "results.csv",
-        csv_text(("method", "size", "trial", *metrics, "frames", "atoms", "cost", "seconds"), rows),
-    )
-    summary: list[Sequence[object]] = []
-    for method in found.methods:
-        curves = [curve(found.trials, method, metric) for metric in metrics]
-        for size, values in curves[0].items():
-            medians = (float(np.median(own[size])) for own in curves)
-            summary.append(
-                (method, size, len(values), *medians, *np.percentile(values, [25, 75]).tolist())
-            )
-    summary.append(
-        ("whole pool", found.whole["size"], 1, *map(found.whole["errors"].get, metrics), "", "")
-    )
-    write_text(
-        folder / "summary.csv",
-        csv_text(
-            ("method", "size", "trials", *metrics, "energy_rmse_q25", "energy_rmse_q75"), summary
-        ),
-    )
 
 
 def _add_curves(page: Page, found: Findings) -> None:
@@ -166,7 +92,7 @@ def _add_curves(page: Page, found: Findings) -> None:
     sizes = next(iter(rmse.values()))
     page.table(
         (
-            f"Median energy RMSE (meV/atom) at so many {found.unit}",
+            f"Median energy RMSE (meV/atom) by number of {found.unit}",
             *(f"{size:,.10g}" for size in sizes),
         ),
         [
@@ -177,7 +103,7 @@ def _add_curves(page: Page, found: Findings) -> None:
 
 
 def _add_details(page: Page, found: Findings, size: float) -> list[tuple[object, ...]]:
-    trials, at, candidates = found.at(size), f"{size:,.10g} {found.unit}", found.parts[0]
+    trials, at, candidates = found.at(size), f"{size:,.10g} {found.unit}", found.frames.candidates
     subsets = {method: [np.array(t["chosen"]) for t in own] for method, own in trials.items()}
     quantities = {"Energy (eV/atom)": found.labels.energies}
     if found.labels.forces is not None and np.isfinite(found.labels.forces).any():
@@ -209,8 +135,9 @@ def _add_details(page: Page, found: Findings, size: float) -> list[tuple[object,
             m: np.median([[t["relative"][name] for name in names] for t in own], axis=0)
             for m, own in trials.items()
         }
+        measured_on = "test" if len(found.frames.held_out) > 1 else "validation"
         caption = (
-            f"Relative error on the {'test' if len(found.parts) > 2 else 'validation'} frames "
+            f"Relative error on the {measured_on} frames "
             f"by group, after training on {at}: "
             "median, quartiles, and 5th to 95th percentile, each a median over trials. "
             "It depends on the labels' zero of energy."
@@ -220,18 +147,17 @@ def _add_details(page: Page, found: Findings, size: float) -> list[tuple[object,
 
 
 def _settings(found: Findings) -> list[tuple[str, object]]:
-    settings, model = found.settings, found.settings["model"]
+    settings, model, frames = found.settings, found.settings["model"], found.frames
     ridge = "chosen from the subset" if model["ridges"][0] is None else model["ridges"][0]
-    linear = f"linear fit to energies{' and forces' * model['forces']}, ridge {ridge}"
+    fitted = "energies and forces" if model["forces"] else "energies"
     basis = ", ".join(f"{key} {value}" for key, value in settings["descriptor"].items())
+    parts = {"Candidates": frames.candidates, "Given frames": frames.given}
+    parts |= zip(("Validation frames", "Test frames"), frames.held_out, strict=False)
     return [
-        *zip(
-            ("Candidates", "Validation frames", "Test frames"),
-            (f"{len(p):,}" for p in found.parts),
-            strict=False,
-        ),
+        *((name, f"{len(part):,}") for name, part in parts.items() if part is not None),
         ("Labels", settings["labels"]),
+        ("Selection saw", found.choice),
         ("ACE descriptors", f"{found.features.width:,} functions: {basis}"),
-        ("Model", model["model"] or linear),
+        ("Model", model["model"] or f"linear fit to {fitted}, ridge {ridge}"),
         ("Seed", settings["seed"]),
     ]

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from torchdpp.numerics.seeds import generator
-from torchdpp.study.fitting import Values
 from torchdpp.study.journal import Trial
+from torchdpp.study.values import Values
 
 Curve = dict[float, np.ndarray]  # for each size, one value for each trial
 
@@ -59,7 +59,8 @@ def curve(trials: Sequence[Trial], method: str, metric: str) -> Curve:
 def size_to_match(sizes: Sequence[float], medians: Sequence[float], target: float) -> float:
     """Where a falling curve first reaches the target, in log-log; infinite if it never does."""
     levels = np.log(np.minimum.accumulate(np.maximum(medians, 1e-300)))
-    at = int((levels > (goal := np.log(max(target, 1e-300)))).sum())
+    goal = np.log(max(target, 1e-300))
+    at = int((levels > goal).sum())
     if at in (0, len(levels)):
         return float(sizes[0]) if at == 0 else np.inf
     share = (levels[at - 1] - goal) / (levels[at - 1] - levels[at])
@@ -124,7 +125,8 @@ def verdict(
         if len(own) > 1
         else "one trial, so no interval"
     )
+    needed = f"about {spelled(match)}" if match < sizes[-1] else spelled(match)
     return (
         f"The best method is {best}, with a median {figures}; random sampling needs "
-        f"{'about ' * (match < sizes[-1])}{spelled(match)} {unit} to match it ({spread})."
+        f"{needed} {unit} to match it ({spread})."
     )

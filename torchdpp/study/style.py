@@ -23,6 +23,8 @@ _STYLES = {
     "entropy": ("#000000", "*"),
 }
 _SPARE = (("#332288", "<"), ("#882255", ">"), ("#999933", "p"), ("#44AA99", "h"), ("#AA4499", "d"))
+# The ticks within each power of ten, for an axis that spans more than so many of those.
+_TICKS = ((3, (1,)), (2, (1, 3)), (0.8, (1, 2, 5)), (-1, (1, 1.5, 2, 3, 4, 5, 6, 8)))
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _SETTINGS: Any = {
     "font.size": 9,
@@ -72,15 +74,7 @@ def log_scale(axes: Axes, which: str) -> None:
     axis = getattr(axes, f"{which}axis")
     low, high = sorted(axis.get_view_interval())
     decades = np.log10(high / low)
-    steps = (
-        (1.0,)
-        if decades > 3
-        else (1, 3)
-        if decades > 2
-        else (1, 2, 5)
-        if decades > 0.8
-        else (1, 1.5, 2, 3, 4, 5, 6, 8)
-    )
+    steps = next(steps for least, steps in _TICKS if decades > least)
     axis.set_major_locator(LogLocator(subs=steps, numticks=9))
 
     def spelled(value: float, _: int) -> str:
@@ -100,4 +94,6 @@ def legend(figure: Figure, axes: Axes) -> None:
 def label(name: str) -> str:
     """A user's name, short enough for an axis. A leading underscore would hide it from a legend."""
     text = "".join(c if c.isprintable() else "?" for c in name) or "(none)"
-    return " " * text.startswith("_") + (text if len(text) <= 32 else f"{text[:14]}…{text[-17:]}")
+    if len(text) > 32:
+        text = f"{text[:14]}…{text[-17:]}"
+    return f" {text}" if text.startswith("_") else text

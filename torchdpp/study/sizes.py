@@ -1,0 +1,28 @@
+"""The sizes at which a comparison draws its subsets."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from torchdpp.numerics.checks import real_number
+
+USUAL_FRAMES = (25, 50, 100, 200, 400, 800)
+Sizes = Sequence[float | str]
+
+
+def checked_sizes(
+    sizes: Sizes | None, basis_size: int, cost: np.ndarray, is_budget: bool
+) -> list[float]:
+    """In ascending order, with ``"d"`` as the size of the basis. ``cost`` is ``[candidates]``."""
+    if sizes is None:
+        counts = [count for count in USUAL_FRAMES if count <= len(cost) / 1.5][-4:]
+        sizes = [round(count * float(cost.mean())) for count in counts or [max(len(cost) // 2, 1)]]
+    numbers = sorted({real_number("sizes", basis_size if size == "d" else size) for size in sizes})
+    if not numbers or (not is_budget and any(number % 1 for number in numbers)):
+        raise ValueError("sizes must be whole numbers of frames.")
+    if numbers[-1] > cost.sum() or numbers[0] < cost.min():
+        raise ValueError(
+            f"sizes must be from {cost.min():g} to {cost.sum():,.10g}, "
+            "which is all that the split leaves."
+        )
+    return [number if number % 1 else int(number) for number in numbers]

@@ -1,0 +1,178 @@
+"""The steps of a comparison, which ``torchdpp.compare`` takes in turn."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from torchdpp.curation.defaults import default_basis
+from torchdpp.curation.described import DescribedPool
+from torchdpp.curation.descriptor_sources import uses_default_basis
+from torchdpp.curation.features import FeatureStore, Meter
+from torchdpp.curation.prepared import PreparedPool
+from torchdpp.curation.record import descriptors_in_words
+from torchdpp.curation.settings import Curation
+from torchdpp.descriptors.ace import ACE
+from torchdpp.descriptors.describers import as_describer
+from torchdpp.selectors.base import Selector
+from torchdpp.selectors.determinantal import DPP
+from torchdpp.storage.class_paths import ClassSpec
+from torchdpp.storage.run_folders import claim_folder
+from torchdpp.structures.pool import content_digest
+from torchdpp.study.findings import Findings
+from torchdpp.study.frames import StudyFrames
+from torchdpp.study.journal import Journal
+from torchdpp.study.judges import Judge, JudgedFrames
+from torchdpp.study.linear_judge import LinearJudge
+from torchdpp.study.trials import Job, Runner, baseline_jobs
+from torchdpp.study.values import labels_of
+
+FORMAT_VERSION = 2
+PRODUCTS = ("results.csv", "summary.csv", "groups.csv", "report.html", "figures", "trials.jsonl")
+log = logging.getLogger("torchdpp")
+
+
+@dataclass(frozen=True)
+class ModelSettings:
+    """What is trained on each subset. ``torchdpp.compare`` explains the fields."""
+
+    ridges: Sequence[float | None]
+    forces: bool
+    model: ClassSpec | None
+    trainer: dict[str, object] | None
+    batch_size: int
+
+
+class Study:
+    """Making one does no long work, so that every argument is checked before that begins.
+
+    Attributes:
+        basis: The ACE basis of the linear fit and of the report's map.
+        methods: One prepared pool for each method, and one for random sampling.
+        cost: ``[candidates]``, all ones if sizes are numbers of frames.
+    """
+
+    def __init__(
+        self,
+        frames: StudyFrames,
+        selectors: dict[str, Selector],
+        curation: Curation,
+        model: ModelSettings,
+        meter: Meter,
+    ) -> None:
+        self.frames, self.names, self.model = frames, list(selectors), model
+        if isinstance(curation.descriptor, ACE):
+            self.basis = curation.descriptor
+        else:
+            use = "force fit" if model.forces else "mean"
+            self.basis = default_basis(frames.pool, use, curation, frames.given)
+            if not uses_default_basis(curation):  # These three were then meant for the fit alone.
+                curation = replace(curation, cutoff=None, body_order=None, degree=None)
+        self.curation, self.store = curation, FeatureStore(curation.cache, curation.device, meter)
+        self.described = DescribedPool(frames.pool, curation, frames.among, self.store)
+        self.methods = {
+            name: PreparedPool.from_described(self.described, method)
+            for name, method in ({"random": "random"} | selectors).items()
+        }
+        self._tell_of_limits()
+        self.judged = JudgedFrames(self.described.frames, frames.given, frames.held_out)
+        cost = self.methods["random"].cost
+        self.cost = np.ones(len(self.judged.candidates)) if cost is None else cost
+
+    def run(self, folder: Path, sizes: list[float], details: list[float], trials: int) -> Findings:
+        """Run the trials that the folder lacks. ``details`` are the sizes to examine."""
+        judge = self._lightning_judge()
+        settings = self._settings()
+        claim_folder(folder, "compare", FORMAT_VERSION, settings, PRODUCTS)
+        judge = judge or LinearJudge(
+            self.basis, self.judged, self.store, self.model.ridges, self.model.forces
+        )
+        journal = Journal(folder / "trials.jsonl")
+        seed = self.frames.seed
+        runner = Runner(journal, self.methods, self.judged, judge, self.basis, self.cost, seed)
+        asked = [Job(m, size, t) for t in range(trials) for m in self.names for size in sizes]
+        doublings = 5 if judge.deterministic else 0
+        baseline = baseline_jobs(sizes, trials, float(self.cost.sum()), doublings)
+        jobs = list(dict.fromkeys(asked + baseline))
+        runner.describe_for(jobs)
+        done = {}
+        with self.store.meter("Trials", len(jobs) + 1) as advance:
+            for job in jobs:
+                done[job] = runner.run(job)
+                advance(1)
+            whole = runner.whole()
+            advance(1)
+
+        asked.sort(key=lambda job: (self.names.index(job.method), job.size, job.trial))
+        candidates = self.judged.candidates
+        return Findings(
+            trials=[done[job] for job in asked],
+            random=[trial for job, trial in done.items() if job.method == "random"],
+            whole=whole,
+            details=details,
+            exact=self._exact_probabilities(details),
+            frames=self.judged,
+            labels=labels_of(candidates),
+            features=self.store.rows(as_describer(self.basis, candidates), [candidates], "mean")[0],
+            settings=settings,
+            choice=self._choice_in_words(),
+        )
+
+    def _lightning_judge(self) -> Judge | None:
+        if self.model.model is None:
+            return None
+        from torchdpp.study.lightning_judge import LightningJudge  # Lightning is slow to load.
+
+        trainer = self.model.trainer or {}
+        return LightningJudge(self.model.model, trainer, self.model.batch_size, self.judged)
+
+    def _tell_of_limits(self) -> None:
+        for problem in self.described.candidates.left_out:
+            log.info(f"Left out {problem}.")
+        if len(self.described.frames) == 0:
+            raise ValueError("min_distance leaves no frame to choose from.")
+        wanted: dict[str, object] = {"given": self.frames.given, "weights": self.curation.weights}
+        if self.curation.given_features is not None:
+            wanted["given"] = self.curation.given_features
+        for argument in (name for name, value in wanted.items() if value is not None):
+            unable = [m for m in self.names if argument not in self.methods[m].selector.uses]
+            if argument == "weights" and unable == self.names:
+                raise ValueError("None of the methods can use weights. dpp can.")
+            if unable:
+                log.info(f"These methods draw without {argument}: {', '.join(unable)}.")
+
+    def _settings(self) -> dict[str, object]:
+        """What every trial in a folder must share. Each trial records its own choice."""
+        frames = self.frames
+        return {
+            "frames": [content_digest(p) for p in (frames.pool, frames.test) if p is not None],
+            "given": None if frames.given is None else content_digest(frames.given),
+            "min_distance": self.curation.min_distance,
+            "labels": frames.labels_used,
+            "descriptor": self.basis.settings(),
+            "model": vars(self.model),
+            "seed": frames.seed,
+            "val_fraction": frames.val_fraction,
+            "cost": self.curation.cost,
+        }
+
+    def _exact_probabilities(self, sizes: list[float]) -> dict[tuple[str, float], np.ndarray]:
+        exact = {}
+        for name in self.names:
+            if isinstance(self.methods[name].selector, DPP) and self.curation.cost is None:
+                for size in sizes:
+                    chances = self.methods[name].inclusion_probabilities(int(size))
+                    if chances is not None:
+                        exact[name, size] = chances[self.described.candidates.indices]
+        return exact
+
+    def _choice_in_words(self) -> str:
+        curation = self.curation
+        seen = "the given features" if self.described.outside else "ACE"
+        if descriptors := descriptors_in_words(curation):
+            seen = ", ".join(map(str, descriptors))
+        elif curation.features_key:
+            seen = f"the arrays {curation.features_key}"
+        return f"{seen}, at the level {curation.level or self.methods['random'].level}"

@@ -1,0 +1,50 @@
+"""The tables that a comparison leaves: one row for each trial, and their medians."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from torchdpp.storage.whole_files import write_text
+from torchdpp.study.findings import Findings
+from torchdpp.study.page import csv_text
+from torchdpp.study.statistics import curve
+
+
+def write_tables(folder: Path, found: Findings) -> None:
+    first = ["energy_rmse", "energy_mae", "r2"]
+    metrics = first + [name for name in found.whole["errors"] if name not in first]
+    rows = [
+        (
+            t["method"],
+            t["size"],
+            t["trial"],
+            *map(t["errors"].get, metrics),
+            len(t["chosen"]),
+            t["atoms"],
+            t["cost"],
+            t["seconds"],
+        )
+        for t in found.trials
+    ]
+    write_text(
+        folder / "results.csv",
+        csv_text(("method", "size", "trial", *metrics, "frames", "atoms", "cost", "seconds"), rows),
+    )
+    summary: list[Sequence[object]] = []
+    for method in found.methods:
+        curves = [curve(found.trials, method, metric) for metric in metrics]
+        for size, values in curves[0].items():
+            medians = (float(np.median(own[size])) for own in curves)
+            summary.append(
+                (method, size, len(values), *medians, *np.percentile(values, [25, 75]).tolist())
+            )
+    summary.append(
+        ("whole pool", found.whole["size"], 1, *map(found.whole["errors"].get, metrics), "", "")
+    )
+    write_text(
+        folder / "summary.csv",
+        csv_text(
+            ("method", "size", "trials", *metrics, "energy_rmse_q25", "energy_rmse_q75"), summary
+        ),
+    )
