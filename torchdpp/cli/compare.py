@@ -155,5 +155,5 @@ def _print_medians(summary: Path) -> None:
     )
     table(
         ("method", *next(iter(errors.values()))),
-        [(name, *own.values()) for name, own in errors.items()],
+        [(name, *by_size.values()) for name, by_size in errors.items()],
     )

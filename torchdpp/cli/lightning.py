@@ -85,14 +85,14 @@ class Commands(LightningCLI):
             parser.add_argument(f"--data.{name}", type=Any, default=default, help=summary)
 
     def _instantiate_trainer(self, config: dict[str, Any], callbacks: list[Callback]) -> Trainer:
-        own = config.get("callbacks") or []
-        own = own if isinstance(own, list) else [own]
+        configured = config.get("callbacks") or []
+        configured = configured if isinstance(configured, list) else [configured]
         self._validation = LastValidation()
         added: list[Callback] = [self._validation]
         if self.subcommand != "fit":
             self.save_config_callback = None
         elif config["enable_checkpointing"] is not False and not any(
-            isinstance(c, ModelCheckpoint) for c in own
+            isinstance(c, ModelCheckpoint) for c in configured
         ):
             added.append(LastCheckpoint(config["default_root_dir"] or "."))
         if self.subcommand == "predict":

@@ -36,17 +36,17 @@ def nystrom_map(
         uniform = on_device(rng.random((2, 256)), rows.device)
         items = torch.searchsorted(cumulative[:-1], uniform[0] * cumulative[-1], right=True)
         proposed = rows.read(items)
-        known = features(proposed)
-        own = kernel(proposed, proposed)
-        bars = torch.maximum(residuals[items] * uniform[1], 1e-11 * own.diagonal())
-        gram = (own - known @ known.T).cpu().numpy()
+        explained = features(proposed)
+        among_proposed = kernel(proposed, proposed)
+        bars = torch.maximum(residuals[items] * uniform[1], 1e-11 * among_proposed.diagonal())
+        gram = (among_proposed - explained @ explained.T).cpu().numpy()
         accepted, corner = accept_in_order(gram, bars.cpu().numpy(), max_rank - len(landmarks))
         if len(accepted) == 0:
             break
         picks, old = on_device(accepted, rows.device), len(landmarks)
         landmarks = torch.cat([landmarks, proposed[picks]])
         triangle = torch.block_diag(triangle, on_device(corner, rows.device))
-        triangle[:old, old:] = known[picks].T
+        triangle[:old, old:] = explained[picks].T
         last = torch.eye(len(landmarks), dtype=torch.float64, device=rows.device)[:, old:]
         last = torch.linalg.solve_triangular(triangle, last, upper=True)
         for span, block in rows.blocks():

@@ -78,9 +78,9 @@ class Rows:
         if self.alone:
             return self.read(indices)
         mine = (indices >= self.offset) & (indices < self.offset + self.size)
-        own = self.read(indices[mine] - self.offset)
-        rows = own.new_zeros(len(indices), self.width)
-        rows[mine] = own
+        local = self.read(indices[mine] - self.offset)
+        rows = local.new_zeros(len(indices), self.width)
+        rows[mine] = local
         return self.ranks.sum(rows)
 
     def marked(self, mask: Tensor) -> Tensor:
@@ -120,9 +120,9 @@ class Rows:
 
         def read(index: Index) -> Tensor:
             if isinstance(index, slice):
-                own = self.read(slice(min(index.start, self.size), min(index.stop, self.size)))
+                local = self.read(slice(min(index.start, self.size), min(index.stop, self.size)))
                 rest = extra[max(index.start - self.size, 0) : max(index.stop - self.size, 0)]
-                return torch.cat([own, rest]) if len(rest) else own
+                return torch.cat([local, rest]) if len(rest) else local
             inside = index < self.size
             rows = extra[(index - self.size).clamp(min=0)]
             rows[inside] = self.read(index[inside])

@@ -13,7 +13,7 @@ CANDIDATES, COLUMNS = 40, 5
 
 
 def check_selector(method: Method) -> None:
-    """Try a selector on small matrices, and raise ``AssertionError`` at the first fault.
+    """Try a selector on small matrices, and raise ``ValueError`` at the first fault.
 
     It must return the number of distinct rows that is asked for, also from awkward matrices and
     with each argument that it ``uses``. The rows must follow from the seed alone, whatever was
@@ -21,14 +21,12 @@ def check_selector(method: Method) -> None:
     """
     selector = as_selector(method)
     if unknown := set(selector.uses) - {"given", "cost", "weights", "sites", "process_group"}:
-        raise AssertionError(
-            f"{selector.name} says that it uses {min(unknown)!r}, which is unknown."
-        )
+        raise ValueError(f"{selector.name} says that it uses {min(unknown)!r}, which is unknown.")
     for case, (features, conditions) in _cases(selector).items():
         try:
             _check_case(selector, features, conditions)
         except Exception as error:
-            raise AssertionError(f"{selector.name} fails on {case}: {error}") from error
+            raise ValueError(f"{selector.name} fails on {case}: {error}") from error
 
 
 def _cases(selector: Selector) -> dict[str, tuple[Tensor, Conditions]]:

@@ -35,7 +35,9 @@ class Labels(SinglePointCalculator):
         self.keys: dict[str, str] = {}
         self.problems: dict[str, str] = {}
 
-    def get_property(self, name: str, atoms: Any = None, allow_calculation: bool = True) -> Any:
+    def get_property(
+        self, name: str, atoms: Atoms | None = None, allow_calculation: bool = True
+    ) -> Any:
         if name in self.problems and allow_calculation:
             raise ValueError(self.problems[name])
         return super().get_property(name, atoms, allow_calculation)
@@ -101,7 +103,7 @@ def keys_found(atoms: Atoms) -> list[str]:
     return sorted({*map(str, atoms.info), *arrays, *used})
 
 
-def _convert(kind: str, key: str, value: Any, atoms: Atoms) -> Any:
+def _convert(kind: str, key: str, value: object, atoms: Atoms) -> Any:
     try:
         array = np.asarray(value, dtype=float)
     except (TypeError, ValueError):

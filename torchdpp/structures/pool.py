@@ -5,7 +5,7 @@ import operator
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, overload
+from typing import TYPE_CHECKING, overload
 
 import numpy as np
 from ase import Atoms
@@ -17,6 +17,9 @@ from torchdpp.structures.geometry import Geometry
 from torchdpp.structures.labels import KINDS, attach_labels, label_of, snapshot
 from torchdpp.structures.store import Part, Store, describe_place
 from torchdpp.structures.writing import check_target, write_frames
+
+if TYPE_CHECKING:  # Reading a file does not load torch.
+    from torchdpp.numerics.array_types import Indices
 
 
 class Pool(Sequence[Atoms]):
@@ -37,14 +40,15 @@ class Pool(Sequence[Atoms]):
     @overload
     def __getitem__(self, index: int) -> Atoms: ...
     @overload
-    def __getitem__(self, index: Any) -> "Pool": ...
-    def __getitem__(self, index: Any) -> "Atoms | Pool":
-        if not isinstance(index, slice):
-            index = np.asarray(index.cpu() if hasattr(index, "cpu") else index)
-            if index.ndim == 0:
-                return attach_labels(self._unlabelled(operator.index(index)), self._keys)
-            index = index if index.size else index.astype(np.int64)
-        return view(self._store, self._rows[index], self._keys)
+    def __getitem__(self, index: "slice | Indices") -> "Pool": ...
+    def __getitem__(self, index: "int | slice | Indices") -> "Atoms | Pool":
+        if isinstance(index, slice):
+            return view(self._store, self._rows[index], self._keys)
+        array = np.asarray(index.cpu() if hasattr(index, "cpu") else index)
+        if array.ndim == 0:
+            return attach_labels(self._unlabelled(operator.index(array)), self._keys)
+        rows = self._rows[array] if array.size else self._rows[:0]
+        return view(self._store, rows, self._keys)
 
     def __iter__(self) -> Iterator[Atoms]:
         return (self[index] for index in range(len(self)))

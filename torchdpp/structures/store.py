@@ -5,7 +5,7 @@ import tempfile
 from array import array
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 from ase import Atoms
@@ -59,7 +59,7 @@ class Store:
         self.objects: dict[int, Atoms] = {}
         self.skipped: list[str] = []
         self._table = array("q")  # for each frame: path, frame, line, group, overall number, size
-        self._spools: dict[str, Any] = {
+        self._spools: dict[str, IO[bytes]] = {
             name: tempfile.SpooledTemporaryFile(SPOOL_BYTES)  # noqa: SIM115
             for name in ("text", *(field.name for field in fields(Geometry)))
         }
@@ -108,7 +108,7 @@ class Store:
     def release(self) -> None:
         """Let go of the pages that were read from disk."""
         for buffer in self._buffers.values():
-            if hasattr(buffer, "madvise"):
+            if isinstance(buffer, mmap.mmap) and hasattr(buffer, "madvise"):
                 buffer.madvise(mmap.MADV_DONTNEED)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -121,7 +121,7 @@ class Store:
         self._open()
 
 
-def _contents(spool: Any) -> Any:
+def _contents(spool: IO[bytes]) -> bytes | mmap.mmap:
     with spool:
         if spool.tell() <= SPOOL_BYTES:
             spool.seek(0)

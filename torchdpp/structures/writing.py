@@ -6,7 +6,6 @@ import re
 import shutil
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from ase import Atoms
@@ -111,11 +110,11 @@ def _move_mask(atoms: Atoms) -> dict[str, np.ndarray]:
     return {} if free.all() else {"move_mask": free[:, 0] if whole else free}
 
 
-def _word(value: Any) -> str:
+def _word(value: object) -> str:
     return "FT"[value] if isinstance(value, bool) else "_".join(str(value).split()) or "_"
 
 
-def _spell(value: Any) -> str:
+def _spell(value: object) -> str:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, str):

@@ -36,7 +36,8 @@ def add_rates(
     if len(names) > 1:
         top = np.sort(np.argsort(-sizes, kind="stable")[:SHOWN_GROUPS])
         figure = figures.sampling_rates(
-            names[top].tolist(), *({m: v[top] for m, v in own.items()} for own in (rates, exact))
+            names[top].tolist(),
+            *({m: v[top] for m, v in by_method.items()} for by_method in (rates, exact)),
         )
         caption = f"How often each simulation set's frames are chosen at {at}, "
         caption += "against the uniform rate (dashed)."

@@ -65,8 +65,8 @@ def distributions(
         known = np.isfinite(values)
         bins = np.histogram_bin_edges(values[known], 30)
 
-        def shares(own: np.ndarray, bins: np.ndarray = bins) -> np.ndarray:
-            return 100 * np.histogram(own, bins)[0] / max(len(own), 1)
+        def shares(sample: np.ndarray, bins: np.ndarray = bins) -> np.ndarray:
+            return 100 * np.histogram(sample, bins)[0] / max(len(sample), 1)
 
         axes.stairs(shares(values[known]), bins, fill=True, color="#DDDDDD", label="pool")
         for name, style in styles(list(subsets)).items():

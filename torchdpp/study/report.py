@@ -37,11 +37,14 @@ def write_report(folder: Path, found: Findings) -> str:
         first, at = found.at(found.details[0]), f"{found.details[0]:,.10g} {found.unit}"
         page.heading("Map and time")
         add_map(
-            page, found.features, {m: np.array(own[0]["chosen"]) for m, own in first.items()}, at
+            page,
+            found.features,
+            {m: np.array(trials[0]["chosen"]) for m, trials in first.items()},
+            at,
         )
         seconds = {
-            m: (own[0]["setup_seconds"], float(np.median([t["seconds"] for t in own])))
-            for m, own in first.items()
+            m: (trials[0]["setup_seconds"], float(np.median([t["seconds"] for t in trials])))
+            for m, trials in first.items()
         }
         page.figure("time", figures.timings(seconds), f"Median time to select {at}.")
     page.heading("Settings")
@@ -55,12 +58,12 @@ def write_report(folder: Path, found: Findings) -> str:
 
 
 def _add_curves(page: Page, found: Findings) -> None:
-    known, trials = found.whole["errors"], 1 + max(trial["trial"] for trial in found.trials)
+    measured, trials = found.whole["errors"], 1 + max(trial["trial"] for trial in found.trials)
     views = [
         ("", "", "accuracy", "on the validation frames"),
         ("test_", "", "transfer", "on the test frames"),
     ]
-    for suffix in (name.removeprefix("r2") for name in known if name.startswith("r2_")):
+    for suffix in (name.removeprefix("r2") for name in measured if name.startswith("r2_")):
         views.append(
             (
                 "",
@@ -71,16 +74,15 @@ def _add_curves(page: Page, found: Findings) -> None:
         )
     page.heading("Accuracy")
     for prefix, suffix, name, where in views:
-        keys = {
-            metric: key for metric in figures.METRICS if (key := prefix + metric + suffix) in known
-        }
+        keys = {metric: prefix + metric + suffix for metric in figures.METRICS}
+        keys = {metric: key for metric, key in keys.items() if key in measured}
         if keys:
             curves = {
                 metric: {m: curve(found.trials, m, key) for m in found.methods}
                 for metric, key in keys.items()
             }
             figure = figures.learning_curves(
-                curves, {metric: known[key] for metric, key in keys.items()}, found.unit
+                curves, {metric: measured[key] for metric, key in keys.items()}, found.unit
             )
             caption = (
                 f"Errors {where}: the median and interquartile range of {trials} trials. "
@@ -96,15 +98,15 @@ def _add_curves(page: Page, found: Findings) -> None:
             *(f"{size:,.10g}" for size in sizes),
         ),
         [
-            (method, *(f"{1e3 * np.median(v):,.4g}" for v in own.values()))
-            for method, own in rmse.items()
+            (method, *(f"{1e3 * np.median(v):,.4g}" for v in by_size.values()))
+            for method, by_size in rmse.items()
         ],
     )
 
 
 def _add_details(page: Page, found: Findings, size: float) -> list[tuple[object, ...]]:
     trials, at, candidates = found.at(size), f"{size:,.10g} {found.unit}", found.frames.candidates
-    subsets = {method: [np.array(t["chosen"]) for t in own] for method, own in trials.items()}
+    subsets = {method: [np.array(t["chosen"]) for t in runs] for method, runs in trials.items()}
     quantities = {"Energy (eV/atom)": found.labels.energies}
     if found.labels.forces is not None and np.isfinite(found.labels.forces).any():
         counts = candidates.atom_counts
@@ -114,7 +116,7 @@ def _add_details(page: Page, found: Findings, size: float) -> list[tuple[object,
         quantities["Mean force amplitude (eV/Å)"] = amplitudes / counts
     page.heading(f"The subsets of {at}")
     figure = figures.distributions(
-        quantities, {m: np.concatenate(own) for m, own in subsets.items()}
+        quantities, {m: np.concatenate(draws) for m, draws in subsets.items()}
     )
     page.figure(
         f"diversity-{size:.10g}",
@@ -124,16 +126,22 @@ def _add_details(page: Page, found: Findings, size: float) -> list[tuple[object,
     page.table(
         ("Standard deviation in a subset (median)", *quantities),
         [
-            (m, *(f"{np.median([np.nanstd(v[i]) for i in own]):.3g}" for v in quantities.values()))
-            for m, own in subsets.items()
+            (
+                m,
+                *(
+                    f"{np.median([np.nanstd(v[i]) for i in draws]):.3g}"
+                    for v in quantities.values()
+                ),
+            )
+            for m, draws in subsets.items()
         ],
     )
-    exact = {method: values for (method, own), values in found.exact.items() if own == size}
+    exact = {method: values for (method, k), values in found.exact.items() if k == size}
     rows = add_rates(page, f"rates-{size:.10g}", candidates.groups, subsets, exact, at)
     if names := list(found.whole["relative"])[:SHOWN_GROUPS]:
         spreads = {
-            m: np.median([[t["relative"][name] for name in names] for t in own], axis=0)
-            for m, own in trials.items()
+            m: np.median([[t["relative"][name] for name in names] for t in runs], axis=0)
+            for m, runs in trials.items()
         }
         measured_on = "test" if len(found.frames.held_out) > 1 else "validation"
         caption = (

@@ -42,17 +42,18 @@ def relative_errors(
         str(name): ratios[(groups == name) & np.isfinite(ratios)] for name in np.unique(groups)
     }
     return {
-        name: np.percentile(own, [5, 25, 50, 75, 95]).tolist()
-        for name, own in members.items()
-        if len(own)
+        name: np.percentile(values, [5, 25, 50, 75, 95]).tolist()
+        for name, values in members.items()
+        if len(values)
     }
 
 
 def curve(trials: Sequence[Trial], method: str, metric: str) -> Curve:
-    own = [trial for trial in trials if trial["method"] == method]
-    sizes = sorted({trial["size"] for trial in own})
+    of_method = [trial for trial in trials if trial["method"] == method]
+    sizes = sorted({trial["size"] for trial in of_method})
     return {
-        size: np.array([t["errors"][metric] for t in own if t["size"] == size]) for size in sizes
+        size: np.array([t["errors"][metric] for t in of_method if t["size"] == size])
+        for size in sizes
     }
 
 
@@ -81,11 +82,11 @@ def verdict(
         scale: The unit of a thousandth of it.
     """
     means = {
-        name: np.mean([np.log(np.median(v) + 1e-300) for v in own.values()])
-        for name, own in curves.items()
+        name: np.mean([np.log(np.median(v) + 1e-300) for v in by_size.values()])
+        for name, by_size in curves.items()
     }
     best = min(means, key=means.__getitem__)
-    own, baseline = curves[best][size], float(np.median(random[size]))
+    best_errors, baseline = curves[best][size], float(np.median(random[size]))
     at = f"{size:,.10g} {unit}"
     if best == "random":
         return (
@@ -98,16 +99,16 @@ def verdict(
         return float(np.median(rng.choice(values, len(values))))
 
     draws = [
-        size_to_match(sizes, [resampled(v) for v in random.values()], resampled(own))
+        size_to_match(sizes, [resampled(v) for v in random.values()], resampled(best_errors))
         for _ in range(500)
     ]
     low, high = np.quantile(draws, [0.05, 0.95], method="nearest")
     match = size_to_match(
-        sizes, [float(np.median(v)) for v in random.values()], float(np.median(own))
+        sizes, [float(np.median(v)) for v in random.values()], float(np.median(best_errors))
     )
-    figures = f"{quantity} of {1e3 * np.median(own):.3g} {scale} at {at}, "
+    figures = f"{quantity} of {1e3 * np.median(best_errors):.3g} {scale} at {at}, "
     figures += f"where random has {1e3 * baseline:.3g}"
-    if low <= size or baseline <= np.median(own):
+    if low <= size or baseline <= np.median(best_errors):
         return (
             f"Random sampling is as good, within the uncertainty of these trials: the best method, "
             f"{best}, has a median {figures}."
@@ -122,7 +123,7 @@ def verdict(
 
     spread = (
         f"90% interval: {spelled(low)} to {spelled(high)}"
-        if len(own) > 1
+        if len(best_errors) > 1
         else "one trial, so no interval"
     )
     needed = f"about {spelled(match)}" if match < sizes[-1] else spelled(match)

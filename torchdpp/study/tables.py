@@ -35,7 +35,7 @@ def write_tables(folder: Path, found: Findings) -> None:
     for method in found.methods:
         curves = [curve(found.trials, method, metric) for metric in metrics]
         for size, values in curves[0].items():
-            medians = (float(np.median(own[size])) for own in curves)
+            medians = (float(np.median(by_size[size])) for by_size in curves)
             summary.append(
                 (method, size, len(values), *medians, *np.percentile(values, [25, 75]).tolist())
             )

@@ -18,7 +18,7 @@ class Values(NamedTuple):
 def labels_of(pool: Pool) -> Values:
     energies, forces = np.empty(len(pool)), []
     for index, atoms in enumerate(pool):
-        energy, own = label_of(atoms, "energy"), label_of(atoms, "forces", strict=False)
+        energy, frame_forces = label_of(atoms, "energy"), label_of(atoms, "forces", strict=False)
         energies[index] = np.nan if energy is None else energy / len(atoms)
-        forces.append(np.full((len(atoms), 3), np.nan) if own is None else own)
+        forces.append(np.full((len(atoms), 3), np.nan) if frame_forces is None else frame_forces)
     return Values(energies, np.concatenate(forces))

@@ -2,8 +2,8 @@
 
 from itertools import count
 from pathlib import Path
-from typing import Any
 
+import numpy as np
 import torch
 from ase.stress import full_3x3_to_voigt_6_stress
 from lightning import Callback, LightningModule, Trainer
@@ -48,7 +48,7 @@ class PredictionWriter(Callback):
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._results: dict[int, dict[str, Any]] = {}
+        self._results: dict[int, dict[str, float | np.ndarray]] = {}
 
     def on_predict_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._pool: Pool = trainer.datamodule.frames("predict")  # type: ignore[attr-defined]

@@ -266,6 +266,7 @@ class CurationDataModule(LightningDataModule):
     def _subset(self) -> Pool:
         if self._chosen is None:
             self._adopt(self._first_subset(), 0)
+        assert self._chosen is not None
         return self._sources.pool[self._chosen]
 
     def _first_subset(self) -> np.ndarray:

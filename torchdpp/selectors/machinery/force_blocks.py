@@ -62,6 +62,6 @@ def _gains(blocks: Tensor, spread: Tensor) -> Tensor:
 
 def _condition(blocks: Tensor, spread: Tensor, picks: Tensor | slice) -> None:
     """``spread`` is the blocks times the coefficients' covariance, which the picks now narrow."""
-    own = spread[picks].flatten(0, 1)
-    update = inverse_root(own @ blocks[picks].flatten(0, 1).T, 1.0) @ own
+    picked = spread[picks].flatten(0, 1)
+    update = inverse_root(picked @ blocks[picks].flatten(0, 1).T, 1.0) @ picked
     spread.flatten(0, 1).addmm_(blocks.flatten(0, 1) @ update.T, update, alpha=-1)

@@ -92,12 +92,13 @@ def _mend(token: str, name: str, kind: str, types: Mapping[int, str]) -> str:
         flag = (TRUTH | {"1": True, "0": False}).get(token.lower().strip("."))
         if flag is None:
             raise ValueError(f"{brief(token)} in column {name} is neither T nor F")
-        return "FT"[flag]
+        return "T" if flag else "F"
     number = FORTRAN.sub(r"\1E\2", token)
     try:
         if "_" in number or not number.isascii():
             raise ValueError
-        float(number) if kind == "R" else np.int64(number)
+        parse = float if kind == "R" else np.int64
+        parse(number)
     except (ValueError, OverflowError):
         hint = " (use a decimal point)" if "," in token else ""
         what = "a number" if kind == "R" else "a whole number"
@@ -110,7 +111,6 @@ def _dtype(layout: Layout) -> np.dtype:
     entries = []
     for at, (name, kind, span) in enumerate(layout.fields):
         width = span.stop - span.start
-        entries.append(
-            (f"f{at}", _DTYPES["S" if name == "species" else kind], (width,) * (width > 1))
-        )
+        shape = (width,) if width > 1 else ()
+        entries.append((f"f{at}", _DTYPES["S" if name == "species" else kind], shape))
     return np.dtype(entries)

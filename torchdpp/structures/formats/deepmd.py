@@ -29,8 +29,8 @@ def read_deepmd(folder: Path, types: Mapping[int, str]) -> Iterator[Atoms]:
             raise ValueError(f"the arrays in {part.name} differ in their numbers of frames")
         for at, coordinates in enumerate(arrays["coord"]):
             row = {name: values[at].astype(float) for name, values in arrays.items()}
-            own = row.get("real_atom_types", kinds).astype(int)
-            symbols = [element_of(types.get(kind + 1, str(kind + 1)), {}) for kind in own]
+            frame_kinds = row.get("real_atom_types", kinds).astype(int)
+            symbols = [element_of(types.get(kind + 1, str(kind + 1)), {}) for kind in frame_kinds]
             cell = row["box"].reshape(3, 3) if periodic else None
             atoms = Atoms(symbols, coordinates.reshape(-1, 3), cell=cell, pbc=periodic)
             atoms.info = {name: row[name] for name in ("energy", "virial") if name in row}

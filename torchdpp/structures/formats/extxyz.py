@@ -80,9 +80,9 @@ def _split(lines: Lines) -> Iterator[_Frame | Fault]:
             if not re.fullmatch(r"\+?[0-9]{1,30}", first):
                 if not lost:
                     cause = f"expected an atom count, but found {brief(first)}"
-                    yield Fault(
-                        number, start, cause + "; is the count before it wrong?" * (number > 0)
-                    )
+                    if number > 0:
+                        cause += "; is the count before it wrong?"
+                    yield Fault(number, start, cause)
                 lost = True
                 continue
             lost = int(first) > MAX_ATOMS

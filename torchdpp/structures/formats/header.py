@@ -4,7 +4,6 @@ import json
 import re
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
@@ -64,7 +63,8 @@ def parse_layout(text: str | None) -> Layout:
         name = _COLUMN_NAMES.get(name.lower(), name)
         if kind.upper() not in ("S", "R", "I", "L") or not name:
             raise ValueError(f"Properties gives {name!r} the type {kind!r}: use S, R, I or L")
-        fields.append((name, kind.upper(), slice(width, width := width + int(count))))
+        fields.append((name, kind.upper(), slice(width, width + int(count))))
+        width += int(count)
     shapes = {name: (kind, span.stop - span.start) for name, kind, span in fields}
     if len(shapes) < len(fields):
         raise ValueError("Properties names a column twice")
@@ -92,35 +92,48 @@ def parse_header(line: str) -> Header:
         regular &= name == key
         if equals or name not in _STRUCTURAL.values():
             entries[name] = raw if equals else "T"
-    if _FORTRAN_HINT.search(line):
-        for key, raw in entries.items():
-            # A bare 1d5 may well be a name.
-            if "." in raw and _numbers(mended := FORTRAN.sub(r"\1E\2", raw)) and mended != raw:
-                entries[key], regular = mended, False
-    for key in ("stress", "virial"):
-        if key in entries and len(six := _tokens(entries[key])) == 6:
-            entries[key], regular = '"' + " ".join(six[at] for at in _VOIGT) + '"', False
-    layout = parse_layout(unquote(entries["Properties"]) if "Properties" in entries else None)
-    if layout.declared and entries["Properties"] != (spelled := _spelling(layout)):
-        entries["Properties"], regular = spelled, False
-    cell = _numbers(entries["Lattice"]) if "Lattice" in entries else [0.0] * 9
-    if cell is None or len(cell) != 9:
-        raise ValueError(f"Lattice must be nine numbers, not {brief(entries['Lattice'])}")
-    pbc = _periodicity(entries["pbc"]) if "pbc" in entries else ("Lattice" in entries,) * 3
-    if "Lattice" not in entries and any(key.lower() == "cell" for key in entries):
-        raise ValueError("the cell must be given as Lattice=, with the three vectors in turn")
-    if "pbc" in entries and entries["pbc"] != (spelled := _flags(pbc)):
-        entries["pbc"], regular = spelled, False
-    if "Lattice" in entries and not entries["Lattice"].startswith('"'):
-        entries["Lattice"], regular = '"' + " ".join(_tokens(entries["Lattice"])) + '"', False
-    if not regular and "=" in line:
+    as_written = dict(entries)
+    _respell_numbers(entries, may_hold_fortran=bool(_FORTRAN_HINT.search(line)))
+    layout, cell, pbc = _structure(entries)
+    if (not regular or entries != as_written) and "=" in line:
         line = " ".join(key + "=" + (raw or '""') for key, raw in entries.items())
     for key in _STRUCTURAL.values():
         entries.pop(key, None)
     return Header(line, layout, cell, pbc, entries)
 
 
-def value_of(raw: str) -> Any:
+def _respell_numbers(entries: dict[str, str], may_hold_fortran: bool) -> None:
+    """Write Fortran's exponents with an E, and a stress of six values as nine."""
+    if may_hold_fortran:
+        for key, raw in entries.items():
+            mended = FORTRAN.sub(r"\1E\2", raw)
+            if "." in raw and _numbers(mended):  # A bare 1d5 may well be a name.
+                entries[key] = mended
+    for key in ("stress", "virial"):
+        values = _tokens(entries[key]) if key in entries else []
+        if len(values) == 6:
+            entries[key] = '"' + " ".join(values[at] for at in _VOIGT) + '"'
+
+
+def _structure(entries: dict[str, str]) -> tuple[Layout, list[float], tuple[bool, ...]]:
+    """The columns, the cell and the periodicity. Their entries get the usual spelling."""
+    layout = parse_layout(unquote(entries["Properties"]) if "Properties" in entries else None)
+    if layout.declared:
+        entries["Properties"] = _spelling(layout)
+    cell = _numbers(entries["Lattice"]) if "Lattice" in entries else [0.0] * 9
+    if cell is None or len(cell) != 9:
+        raise ValueError(f"Lattice must be nine numbers, not {brief(entries['Lattice'])}")
+    pbc = _periodicity(entries["pbc"]) if "pbc" in entries else ("Lattice" in entries,) * 3
+    if "Lattice" not in entries and any(key.lower() == "cell" for key in entries):
+        raise ValueError("the cell must be given as Lattice=, with the three vectors in turn")
+    if "pbc" in entries:
+        entries["pbc"] = _flags(pbc)
+    if "Lattice" in entries and not entries["Lattice"].startswith('"'):
+        entries["Lattice"] = '"' + " ".join(_tokens(entries["Lattice"])) + '"'
+    return layout, cell, pbc
+
+
+def value_of(raw: str) -> object:
     """A number, an array, a truth value or text, as ASE gives them."""
     text = unquote(raw)
     if text.startswith("_JSON "):
@@ -178,7 +191,7 @@ _spelling = lru_cache(maxsize=256)(str)
 
 @lru_cache(maxsize=8)
 def _flags(pbc: tuple[bool, ...]) -> str:
-    return '"' + " ".join("FT"[flag] for flag in pbc) + '"'
+    return '"' + " ".join("T" if flag else "F" for flag in pbc) + '"'
 
 
 @lru_cache(maxsize=64)
