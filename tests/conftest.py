@@ -9,6 +9,12 @@ os.environ["OMP_NUM_THREADS"] = "1"
 
 
 @pytest.fixture(autouse=True)
+def seeded():
+    """For the initial weights of the tests' own models."""
+    torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
 def private_cache(tmp_path_factory, monkeypatch):
     monkeypatch.setenv("TORCHDPP_CACHE", str(tmp_path_factory.mktemp("cache")))
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 import torchdpp
+import torchdpp_models
 from torchdpp.cli import compare, select
 from torchdpp.cli.demo import POOL
 from torchdpp.cli.main import COMMANDS, main
@@ -55,5 +56,7 @@ def test_the_reference_names_everything_public():
         for action in module.build_parser()._actions
         if action.option_strings
     ]
-    names = [*torchdpp.__all__, *torchdpp.selectors.__all__, *COMMANDS, *flags]
-    assert [name for name in names if name not in text] == []
+    names = [*torchdpp.__all__, *torchdpp.selectors.__all__, *torchdpp_models.__all__]
+    in_code = " ".join(re.findall(r"`([^`]+)`", text))
+    named = set(re.findall(r"[\w-]+", in_code))
+    assert sorted({*names, *COMMANDS, *flags} - named - {"--help"}) == []

@@ -1,4 +1,4 @@
-"""Files of format version 1 still open. Never remake them: add new ones beside them."""
+"""Files of every format version still open. Never remake them: add new ones beside them."""
 
 import json
 import shutil
@@ -64,12 +64,12 @@ def test_cached_descriptors_are_found_and_still_right(monkeypatch):
     np.testing.assert_allclose(found, featurize(pool, basis), atol=1e-10)
 
 
-def test_comparison_goes_on_from_its_trials():
-    before = Path("comparison/trials.jsonl").read_text()
-    compare(
-        "pool.extxyz", "comparison", ["random"], [4], 2, descriptor=ACE(["Cu", "Au"], 4.0, 2, 2)
-    )
-    assert len(Path("comparison/trials.jsonl").read_text().removeprefix(before).split()) == 1
+@pytest.mark.parametrize(("folder", "method"), [("comparison", "random"), ("comparison-2", "dpp")])
+def test_comparison_goes_on_from_its_trials(folder, method):
+    before = Path(folder, "trials.jsonl").read_text()
+    compare("pool.extxyz", folder, [method], [4], 2, descriptor=ACE(["Cu", "Au"], 4.0, 2, 2))
+    added = Path(folder, "trials.jsonl").read_text().removeprefix(before).strip().splitlines()
+    assert {json.loads(line)["trial"] for line in added} == {1}
 
 
 def test_learning_goes_on_from_its_labels():

@@ -7,9 +7,11 @@ import torch
 from tests.oracles import enumerate_law, gaussian, graded, p_value
 from torchdpp import select
 from torchdpp.numerics.rows import Rows
+from torchdpp.numerics.seeds import generator, uniform_subset
 from torchdpp.selectors import Entropy, Greedy, KMeans, MaxVol, auto
 from torchdpp.selectors.machinery.force_blocks import choose_blocks
 from torchdpp.selectors.machinery.sequential import choose_greedily
+from torchdpp.selectors.machinery.thinning import ANCHORS, coreset
 from torchdpp.selectors.machinery.variance import KernelVariance
 
 
@@ -154,6 +156,17 @@ def test_auto_keeps_one_rare_row(held, width, own_column, monkeypatch):
     else:
         X[12_345] *= 10
     assert 12_345 in select(X, 20)
+
+
+def test_a_rare_row_that_is_drawn_as_an_anchor_survives_thinning():
+    X = gaussian(3000, 5)
+    X[:, 4] = 0
+    for seed in range(8):
+        rare = int(uniform_subset(3000, ANCHORS, generator(seed), X.device)[0])
+        with_rare = X.clone()
+        with_rare[rare, 4] = 30
+        kept, _ = coreset(Rows.of(with_rare), 200, generator(seed))
+        assert rare in kept
 
 
 def test_auto_past_its_designed_picks(monkeypatch):

@@ -1,5 +1,7 @@
 import csv
 import re
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ import pytest
 from tests.samples import alloys
 from torchdpp import ACE, Pool, compare, featurize, read, select
 from torchdpp.cli.main import main
+from torchdpp.selectors import FPS
 from torchdpp.structures.splitting import split_by_group
 from torchdpp.study import comparison
 from torchdpp.study.statistics import size_to_match, verdict
@@ -69,6 +72,54 @@ def test_resumes_and_refuses_another_runs_folder(alloy_file, tmp_path, tables_on
     (tmp_path / "compare.json").unlink()
     with pytest.raises(ValueError, match="not from this run"):
         compare(alloy_file, tmp_path, [first], [5, 9], 2, descriptor=BASIS)
+
+
+OWN_STUDY = """
+import sys
+import torchdpp
+from torchdpp.study import comparison
+
+def longest(features, k):
+    print("drawn")
+    return features.norm(dim=1).topk(k, largest={largest}).indices
+
+comparison.write_report = lambda folder, findings: None
+torchdpp.compare(sys.argv[1], "out", [longest], [5], 1, degree=3)
+"""
+
+
+def test_a_function_resumes_in_a_new_process_unless_it_has_changed(alloy_file, tmp_path):
+    def draws(largest):
+        command = [sys.executable, "-c", OWN_STUDY.format(largest=largest), alloy_file]
+        output = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+        return output.stdout.count("drawn")
+
+    assert [draws(True), draws(True), draws(False)] == [1, 0, 1]
+
+
+def test_a_trial_is_run_again_after_its_choice_has_changed(
+    alloy_file, tmp_path, tables_only, monkeypatch
+):
+    def trials_of_fps(**options):
+        compare(alloy_file, tmp_path, ["fps"], [5], 1, descriptor=BASIS, **options)
+        return (tmp_path / "trials.jsonl").read_text().count('"method":"fps"')
+
+    assert [trials_of_fps(), trials_of_fps(), trials_of_fps(level="sites")] == [1, 1, 2]
+    monkeypatch.setattr(FPS, "version", FPS.version + 1)
+    assert trials_of_fps(level="sites") == 3
+
+
+def test_given_frames_are_trained_on_and_never_measured(alloy_file, tmp_path, tables_only):
+    pool = read(alloy_file)
+    train, held = split_by_group(pool.groups, [0.33], 0)
+    given, measured = held[:9], held[9:]
+    compare(pool, tmp_path, ["random"], [12], 1, descriptor=BASIS, ridges=[0.0], given=pool[given])
+    X = featurize(pool, BASIS).numpy()
+    y = np.array([atoms.get_potential_energy() / len(atoms) for atoms in pool])
+    both = np.concatenate([train[select(X[train], 12, "random")], given])
+    gaps = X[measured] @ np.linalg.lstsq(X[both], y[both])[0] - y[measured]
+    (row,) = table(tmp_path / "results.csv")
+    assert float(row["energy_mae"]) == pytest.approx(np.abs(gaps).mean(), rel=1e-5)
 
 
 @pytest.mark.parametrize(

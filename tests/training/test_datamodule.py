@@ -56,6 +56,12 @@ def test_precomputed_features_and_separate_files(alloy_file, tmp_path):
     assert len(data.frames("val")) == 3
 
 
+def test_a_budget_holds_at_every_reselection(alloy_file):
+    data = CurationDataModule(alloy_file, budget=21, reselect_every=1, layer="embed")
+    trainer(max_epochs=3).fit(Coordination(), datamodule=data)
+    assert len(data.history) == 3 and data.frames("train").atom_counts.sum() == 20
+
+
 def test_own_module_reselects_on_a_named_layer():
     data = CurationDataModule(
         alloys(30), 6, "dpp", descriptor=BASIS, reselect_every=2, layer="embed"

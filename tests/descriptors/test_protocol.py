@@ -1,0 +1,107 @@
+"""Descriptors that users write."""
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from tests.samples import alloys
+from torchdpp import (
+    ACE,
+    CacheWarning,
+    check_descriptor,
+    featurize,
+    named_descriptor,
+    select_frames,
+)
+
+BASIS = ACE(["Cu", "Au"], 4.0, 3, 4)
+FRAMES = alloys(12)
+
+
+class Wrapped:
+    """ACE behind the protocol alone, with no fast path."""
+
+    cutoff, calls = 4.0, 0
+
+    def __call__(self, batch):
+        self.calls += 1
+        return BASIS(batch)
+
+    def fingerprint(self):
+        return "wrapped"
+
+    def gradients(self, batch):
+        return BASIS.gradients(batch)
+
+
+class Doubled(ACE):
+    def forward(self, batch):
+        return 2 * super().forward(batch)
+
+
+@pytest.mark.parametrize("level", ["frames", "sites", "forces"])
+def test_any_object_with_the_protocol_does_what_ace_does(level):
+    ours, theirs = (select_frames(FRAMES, 3, descriptor=d, level=level) for d in (BASIS, Wrapped()))
+    assert torch.equal(ours, theirs)
+
+
+def test_it_is_cached_by_its_fingerprint():
+    first, second = Wrapped(), Wrapped()
+    for descriptor in (first, second):
+        select_frames(FRAMES, 3, descriptor=descriptor, cache=True)
+    assert (first.calls, second.calls) == (2, 1)  # One call finds the width.
+
+
+def test_a_subclass_with_other_values_is_not_taken_for_ace():
+    doubled = Doubled(**BASIS.settings())
+    assert_close(featurize(FRAMES, doubled), 2 * featurize(FRAMES, BASIS))
+    with pytest.warns(CacheWarning):
+        select_frames(FRAMES, 3, descriptor=doubled, cache=True)
+    with pytest.raises(ValueError, match="gradients"):
+        select_frames(FRAMES, 3, descriptor=doubled, level="forces")
+
+
+def test_a_function_is_cached_under_its_name_and_version():
+    calls = []
+
+    def volume(atoms):
+        calls.append(1)
+        return [atoms.get_volume()]
+
+    def count_calls(descriptor):
+        calls.clear()
+        select_frames(FRAMES, 3, descriptor=descriptor, cache=True)
+        return len(calls)
+
+    with pytest.warns(CacheWarning, match="named_descriptor"):
+        assert count_calls(volume) == 13
+    counts = [count_calls(named_descriptor(volume, "volume", version)) for version in (1, 1, 2)]
+    assert counts == [13, 1, 13]
+    with pytest.raises(ValueError, match="Give the descriptor a name"):
+        named_descriptor(volume, version=1)
+
+
+class WrongSign(Wrapped):
+    def gradients(self, batch):
+        return [-part for part in BASIS.gradients(batch)]
+
+
+class Centred(Wrapped):
+    def __call__(self, batch):
+        return BASIS(batch) - BASIS(batch).mean(dim=0)
+
+
+@pytest.mark.parametrize(
+    ("descriptor", "fault"),
+    [
+        (WrongSign(), "finite differences"),
+        (Centred(), "other frames"),
+        (lambda atoms: atoms.positions, "shift"),
+        (lambda atoms: atoms.cell[0], "rotation"),
+        (lambda atoms: atoms.numbers[:1], "order"),
+    ],
+)
+def test_the_check_names_the_fault(descriptor, fault):
+    check_descriptor([BASIS, Wrapped()], FRAMES)
+    with pytest.raises(ValueError, match=fault):
+        check_descriptor(descriptor, FRAMES)
