@@ -19,6 +19,11 @@ class JudgedFrames(NamedTuple):
     def training(self) -> list[Pool]:
         return [self.candidates] if self.given is None else [self.candidates, self.given]
 
+    def subset(self, chosen: np.ndarray) -> Pool:
+        """All that a model is trained on: these candidates, and the given frames."""
+        frames = self.candidates[chosen]
+        return frames if self.given is None else Pool([*frames, *self.given])
+
 
 class Judge(Protocol):
     """``deterministic`` says that the seed makes no difference."""

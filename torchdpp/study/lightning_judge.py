@@ -31,10 +31,10 @@ class LightningJudge:
         )
         self.trainer, self.batch_size, self.frames = trainer, batch_size, frames
         self._build(0)  # A bad class path should fail at once.
-        self._all_training = _joined(frames.candidates, frames.given)
+        self._all_training = frames.subset(np.arange(len(frames.candidates)))
 
     def __call__(self, chosen: np.ndarray, seed: int) -> dict[str, list[Values]]:
-        subset = _joined(self.frames.candidates[chosen], self.frames.given)
+        subset = self.frames.subset(chosen)
         with (
             torch.random.fork_rng(devices=[]),
             torch.enable_grad(),
@@ -71,7 +71,3 @@ def predictions(trainer: Trainer, model: LightningModule, pool: Pool) -> Values:
     if "forces" in outputs[0]:
         forces = torch.cat([output["forces"] for output in outputs]).cpu().numpy()
     return Values(energies / pool.atom_counts, forces)
-
-
-def _joined(frames: Pool, given: Pool | None) -> Pool:
-    return frames if given is None else Pool([*frames, *given])

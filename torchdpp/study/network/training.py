@@ -1,0 +1,155 @@
+"""Training the quick network on energies and forces."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdpp.descriptors.ace.environments import Environments
+from torchdpp.numerics.runs import runs_of
+from torchdpp.numerics.seeds import generator
+from torchdpp.structures.pool import Pool, geometry_of
+from torchdpp.study.network.perceptron import SiteNetwork
+from torchdpp.study.network.spectrum import PowerSpectrum, Slopes
+from torchdpp.study.values import labels_of
+
+BATCH_ATOMS = 64
+MIN_BATCHES = 8
+STEPS_PER_ATOM, MIN_STEPS, MAX_STEPS = 1.0, 1000, 6000
+LEARNING_RATE = 5e-3
+ENERGY_WEIGHT = 2.0  # of the squared error in eV/atom, beside that of a force component in eV/Å
+MAX_KEPT_NUMBERS = 2**28  # Past 1 GB of derivatives, a batch is described each time it is used.
+SAMPLE_BATCHES = 64
+
+
+@dataclass(frozen=True)
+class TrainingBatch:
+    """Labels are NaN where a frame has none. Energies are per atom, less the references."""
+
+    descriptors: Tensor  # [sites, d]
+    species: Tensor  # [sites]
+    slopes: Slopes
+    averaging: Tensor  # [frames, sites]
+    energies: Tensor  # [frames]
+    forces: Tensor  # [sites, 3]
+
+
+class TrainingSet:
+    """Frames in fixed batches, whose descriptors and derivatives are computed once.
+
+    Attributes:
+        references: ``[elements]``: the energy of one atom of each, in eV.
+        force_scale: The typical force component, in eV/Å. The network's unit is this times 1 Å.
+    """
+
+    def __init__(self, frames: Pool, spectrum: PowerSpectrum, elements: int, seed: int) -> None:
+        self.frames = frames = frames[generator(seed, 5).permutation(len(frames))]
+        self.spectrum, self.labels, counts = spectrum, labels_of(frames), frames.atom_counts
+        self.atoms = int(counts.sum())
+        self.runs = list(runs_of(counts, min(BATCH_ATOMS, max(self.atoms // MIN_BATCHES, 1))))
+        self._starts = np.concatenate([[0], counts.cumsum()])
+        self._kept: dict[int, TrainingBatch] = {}
+        self._kept_numbers = 0
+
+        geometry = geometry_of(frames)
+        shares = np.zeros((len(frames), elements))
+        np.add.at(shares, (geometry.owners(), spectrum.species[geometry.numbers]), 1)
+        shares /= counts[:, None]
+        self.references = _reference_energies(shares, self.labels.energies)
+        self._energies = self.labels.energies - shares @ self.references
+        assert self.labels.forces is not None
+        squares = self.labels.forces[np.isfinite(self.labels.forces)] ** 2
+        self.force_scale = float(np.clip(math.sqrt(squares.sum() / max(len(squares), 1)), 0.3, 3))
+
+    def batch(self, number: int) -> TrainingBatch:
+        if number in self._kept:
+            return self._kept[number]
+        run = self.runs[number]
+        sites = self.spectrum.environments(self.frames[run])
+        counts = torch.from_numpy(self.frames.atom_counts[run])
+        assert self.labels.forces is not None
+        forces = self.labels.forces[self._starts[run.start] : self._starts[run.stop]]
+        batch = TrainingBatch(
+            self.spectrum(sites),
+            sites.species,
+            self.spectrum.slopes(sites),
+            (1 / counts).diag().repeat_interleave(counts, dim=1),
+            torch.from_numpy(self._energies[run] / self.force_scale).float(),
+            torch.from_numpy(forces / self.force_scale).float(),
+        )
+        if self._kept_numbers < MAX_KEPT_NUMBERS:
+            self._kept[number] = batch
+            self._kept_numbers += batch.slopes.values.numel()
+        return batch
+
+
+@dataclass(frozen=True)
+class QuickPotential:
+    """A trained network, with the descriptor and the units that belong to it."""
+
+    spectrum: PowerSpectrum
+    network: SiteNetwork
+    references: np.ndarray
+    force_scale: float
+
+    def predict(self, sites: Environments) -> tuple[np.ndarray, np.ndarray]:
+        """``[sites]`` energies in eV, and ``[sites, 3]`` forces in eV/Å."""
+        vectors = sites.vectors.clone().requires_grad_()
+        with torch.enable_grad():
+            descriptors = self.spectrum(sites._replace(vectors=vectors))
+        with torch.no_grad():
+            energies, by_descriptor = self.network(descriptors, sites.species)
+        (by_bond,) = torch.autograd.grad(descriptors, vectors, by_descriptor)
+        forces = _forces(by_bond.permute(1, 2, 0), sites.neighbours)
+        references = self.references[sites.species.numpy()]
+        in_ev = self.force_scale * energies.double().numpy() + references
+        return in_ev, self.force_scale * forces.double().numpy()
+
+
+@torch.enable_grad()
+def train(frames: Pool, spectrum: PowerSpectrum, elements: int, seed: int) -> QuickPotential:
+    data, rng = TrainingSet(frames, spectrum, elements, seed), generator(seed, 6)
+    sample = [data.batch(at).descriptors for at in range(min(len(data.runs), SAMPLE_BATCHES))]
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        network = SiteNetwork(torch.cat(sample), elements)
+    weights = list(network.parameters())
+    optimiser = torch.optim.Adam(weights, LEARNING_RATE, betas=(0.9, 0.99), fused=True)
+    steps = int(np.clip(STEPS_PER_ATOM * data.atoms, MIN_STEPS, MAX_STEPS))
+    order: list[int] = []
+    for step in range(steps):
+        order = order or rng.permutation(len(data.runs)).tolist()
+        decay = math.cos(step / steps * math.pi / 2) ** 2
+        optimiser.param_groups[0]["lr"] = LEARNING_RATE * min((step + 1) / 30, 1) * decay
+        optimiser.zero_grad()
+        (_loss(network, data.batch(order.pop())) * len(data.runs) / data.atoms).backward()
+        torch.nn.utils.clip_grad_norm_(weights, 2.0, foreach=True)
+        optimiser.step()
+    return QuickPotential(spectrum, network, data.references, data.force_scale)
+
+
+def _loss(network: SiteNetwork, batch: TrainingBatch) -> Tensor:
+    """The squared errors, summed over the sites. A missing label has an error of zero."""
+    energies, by_descriptor = network(batch.descriptors, batch.species)
+    by_bond = by_descriptor[:, None] @ batch.slopes.values.flatten(1, 2).mT
+    forces = _forces(by_bond.view(len(energies), -1, 3), batch.slopes.neighbours)
+    force_errors = (forces - batch.forces).nan_to_num(0.0)
+    energy_errors = (batch.averaging @ energies - batch.energies).nan_to_num(0.0)
+    atom_counts = batch.averaging.count_nonzero(dim=1)
+    return force_errors.square().sum() / 3 + ENERGY_WEIGHT * (atom_counts * energy_errors**2).sum()
+
+
+def _forces(by_bond: Tensor, neighbours: Tensor) -> Tensor:
+    """From the energy's ``[sites, slots, 3]`` derivatives by each bond vector."""
+    return by_bond.sum(dim=1).index_add(0, neighbours.flatten(), by_bond.flatten(0, 1), alpha=-1)
+
+
+def _reference_energies(shares: np.ndarray, energies: np.ndarray) -> np.ndarray:
+    """By least squares. What the frames leave open is set to their mean energy per atom."""
+    has_label = np.isfinite(energies)
+    if not has_label.any():
+        return np.zeros(shares.shape[1])
+    mean = energies[has_label].mean()
+    return mean + np.linalg.lstsq(shares[has_label], energies[has_label] - mean, rcond=1e-6)[0]
