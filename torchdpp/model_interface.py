@@ -31,7 +31,7 @@ class Adaptable(Protocol):
 class Interatomic(Adaptable, Protocol):
     """A model that can be rebuilt from its checkpoint, and can drive dynamics."""
 
-    def settings(self) -> dict[str, object]:
+    def rebuild_arguments(self) -> dict[str, object]:
         """The arguments that rebuild it."""
 
     @classmethod

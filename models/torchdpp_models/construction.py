@@ -87,7 +87,7 @@ class Constructible(LightningModule):
             raise ValueError(f"The model never saw {unknown}: it knows {', '.join(self.elements)}.")
         return species
 
-    def settings(self) -> dict[str, object]:
+    def rebuild_arguments(self) -> dict[str, object]:
         """The arguments that rebuild the model."""
         return {key: value for key, value in self.hparams.items() if not key.startswith("_")}
 
@@ -114,13 +114,13 @@ class Constructible(LightningModule):
         checkpoint["torchdpp"] = {
             "version": FORMAT_VERSION,
             "class": f"{type(self).__module__}.{type(self).__qualname__}",
-            "settings": self.settings(),
+            "settings": self.rebuild_arguments(),
         }
 
     def on_load_checkpoint(self, checkpoint: Checkpoint) -> None:
         saved = _our_part(checkpoint)["settings"]
         # Layers are kept where they can be, because an optimiser may hold their weights already.
-        if self.is_built and saved == self.settings():
+        if self.is_built and saved == self.rebuild_arguments():
             return
         self.is_built = False
         self.restore(saved)

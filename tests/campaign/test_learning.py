@@ -44,6 +44,16 @@ def test_each_method_labels_new_frames(method, tmp_path):
     )
 
 
+@pytest.mark.parametrize(
+    "options", [{"level": "forces", "method": "auto"}, {"descriptor": "no.ckpt"}]
+)
+def test_bad_settings_cost_no_label(options, tmp_path):
+    calculator = Counting()
+    with pytest.raises(ValueError, match=r"gradients|no such checkpoint"):
+        run(calculator, tmp_path / "run", **options)
+    assert not calculator.finished and not (tmp_path / "run").exists()
+
+
 def test_a_killed_run_loses_and_repeats_nothing(tmp_path):
     run(whole := Counting(), tmp_path / "whole")
     with pytest.raises(KeyboardInterrupt):

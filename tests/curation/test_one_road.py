@@ -137,6 +137,12 @@ def test_python_leaves_the_record_that_the_command_does(pool):
         select_frames(pool, 4, record="pool.xyz")
 
 
+@pytest.mark.parametrize("level", ["frames", "forces"])
+def test_a_budget_with_nothing_new_to_buy_is_an_error(level, pool):
+    with pytest.raises(ValueError, match="Nothing was chosen"):
+        select_frames(pool, budget=20, given=pool, descriptor=BASIS, level=level)
+
+
 def test_a_filter_also_holds_without_a_size(pool):
     with pytest.warns(DataWarning):
         selected = CurationDataModule(pool, val_fraction=0, min_distance=0.6).selected

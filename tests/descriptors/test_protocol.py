@@ -81,6 +81,32 @@ def test_a_function_is_cached_under_its_name_and_version():
         named_descriptor(volume, version=1)
 
 
+def test_the_cache_tells_classes_apart_and_sees_what_a_function_reads():
+    class Other(Wrapped):
+        pass
+
+    first, second = Wrapped(), Other()
+    for descriptor in (first, second):
+        select_frames(FRAMES, 3, descriptor=descriptor, cache=True)
+    assert second.calls == first.calls
+    frames, heat = alloys(6), named_descriptor(lambda atoms: [atoms.info["T"]], "heat")
+    for hottest in (2, 4):
+        for number, atoms in enumerate(frames):
+            atoms.info["T"] = 900.0 if number == hottest else 300.0
+        assert select_frames(frames, 1, "fps", descriptor=heat, cache=True).tolist() == [hottest]
+
+
+def test_a_method_that_only_shares_the_name_fingerprint_is_left_alone():
+    class Network(torch.nn.Module):
+        def fingerprint(self, batch):
+            return BASIS(batch)
+
+        def forward(self, batch):
+            return self.fingerprint(batch)
+
+    assert_close(featurize(FRAMES, Network()), featurize(FRAMES, BASIS))
+
+
 class WrongSign(Wrapped):
     def gradients(self, batch):
         return [-part for part in BASIS.gradients(batch)]

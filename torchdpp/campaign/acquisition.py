@@ -30,7 +30,7 @@ def acquire(
     """
     if curation.method in UNCERTAINTIES:
         filtered = PreparedPool(frames, Curation(min_distance=curation.min_distance))
-        usable = filtered.described.candidates.indices
+        usable = filtered.usable
         if len(usable) == 0:
             return usable
         scores = uncertainties(str(curation.method), frames[usable], labelled, model, seed)
@@ -40,7 +40,7 @@ def acquire(
     if "given" in as_selector(curation.method).uses:
         curation = replace(curation, given=labelled)
     prepared = PreparedPool(frames, curation)
-    usable = prepared.described.candidates.indices
+    usable = prepared.usable
     return prepared.choose(min(k, len(usable)), seed).numpy() if len(usable) else usable
 
 

@@ -16,9 +16,9 @@ from torchdpp.descriptors.describers import CPU, Describer
 from torchdpp.descriptors.featurize import Device, Progress
 from torchdpp.descriptors.files import load_features
 from torchdpp.numerics.checks import as_tensor
-from torchdpp.numerics.pooling import pool_rows
+from torchdpp.numerics.pooling import pool_lone_sites, pool_rows
 from torchdpp.numerics.rows import Rows, as_rows
-from torchdpp.structures.pool import Pool, geometry_digest
+from torchdpp.structures.pool import Pool
 from torchdpp.warning_classes import CacheWarning
 
 # Opens a display of progress, from a label and a total.
@@ -67,9 +67,8 @@ class FeatureStore:
 
     def _key(self, describer: Describer, part: Pool, reduce: str) -> tuple[object, ...]:
         if describer.fingerprint is None:
-            # A function may read more of a frame than its geometry, so only identity will do.
             return describer.rows, part, reduce
-        return json.dumps(describer.fingerprint), geometry_digest(part), reduce
+        return json.dumps(describer.fingerprint), describer.input_digest(part), reduce
 
     def _warn_if_not_cached(self, describer: Describer) -> None:
         if self.cache is True and describer.fingerprint is None:
@@ -120,8 +119,7 @@ class OutsideFeatures:
         if reduce == "none":
             return SelectorInput(rows, given, sites)
         if given is not None:
-            # Given rows come without their frames, so each counts as a frame of one atom.
-            given = pool_rows(given, np.ones(given.size, dtype=np.int64), reduce)
+            given = pool_lone_sites(given, reduce)
         return SelectorInput(pool_rows(rows, sites, reduce), given, None)
 
     def _match_frames_or_atoms(self, pool: Pool, name: str) -> None:

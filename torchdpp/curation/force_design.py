@@ -57,6 +57,8 @@ class ForceDesign:
         if self.cost is None:
             wider = max(budget, min(wider, len(self.shortlists)))
         shortlist = self.shortlists.draw(wider, seed).to(self.device)
+        if len(shortlist) == 0:
+            return shortlist
         blocks = self._leading_rows(self.frames[shortlist])
         cost = None if self.cost is None else self.cost[shortlist]
         return shortlist[choose_blocks(blocks, self.given_information, budget, cost)]

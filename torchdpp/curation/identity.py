@@ -14,8 +14,7 @@ def choice_digest(prepared: PreparedPool) -> str:
     parts: tuple[object, ...] = (
         algorithm_identity(prepared.selector),
         curation.min_per_group,
-        # Lists become tuples, because a list counts with the content that it first had.
-        tuple(tuple(value) if isinstance(value, list) else value for value in conditions),
+        conditions,
     )
     if prepared.selector.reads_features:
         parts += (prepared.level, _features(prepared))

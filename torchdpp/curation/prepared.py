@@ -52,6 +52,9 @@ class PreparedPool:
         [2, 5]
     """
 
+    _plan: Plan | None
+    _force_design: ForceDesign | None
+
     def __init__(
         self,
         pool: Sequence[Atoms],
@@ -89,13 +92,19 @@ class PreparedPool:
             raise ValueError("budget and cost go together.")
         if seed is not None:
             whole_number("seed", seed)
-        usable = self.described.candidates.indices
-        if (k or 1) > len(usable):
-            raise ValueError(f"k is {k or 1}, but the pool has only {len(usable)} usable frames.")
+        if len(self.usable) == 0:
+            raise ValueError("The pool has no usable frames.")
+        if k is not None and k > len(self.usable):
+            raise ValueError(f"k is {k}, but the pool has only {len(self.usable)} usable frames.")
         with torch.no_grad():
             on_forces = self.level == "forces" and self.selector.reads_features
-            chooser = self._force_design if on_forces else self.plan
-            return torch.from_numpy(usable)[chooser.draw(to_spend, seed).cpu()]
+            chooser = self.force_design() if on_forces else self.plan()
+            places = chooser.draw(to_spend, seed).cpu()
+        if len(places) == 0:
+            raise ValueError(
+                "Nothing was chosen: every frame within the budget is a copy of a given one."
+            )
+        return torch.from_numpy(self.usable)[places]
 
     def with_method(self, method: Method) -> "PreparedPool":
         """The same pool and features for another method, which skips what it cannot use.
@@ -121,11 +130,11 @@ class PreparedPool:
 
     def inclusion_probabilities(self, k: int) -> np.ndarray | None:
         """``[frames]``: each one's chance of being in a draw, if the method knows it exactly."""
-        among_candidates = self.plan.inclusion_probabilities(k)
+        among_candidates = self.plan().inclusion_probabilities(k)
         if among_candidates is None:
             return None
         chances = np.zeros(len(self.pool))
-        chances[self.described.candidates.indices] = among_candidates.cpu().numpy()
+        chances[self.usable] = among_candidates.cpu().numpy()
         return chances
 
     def mean_features(self) -> Rows:
@@ -135,6 +144,11 @@ class PreparedPool:
             return described.outside.of(np.arange(len(self.pool)), "mean").rows
         describer = described.descriptors(self.reduce).describer
         return described.store.rows(describer, [self.pool], "mean")[0]
+
+    @property
+    def usable(self) -> np.ndarray:
+        """The indices of the frames that may be chosen."""
+        return self.described.candidates.indices
 
     @property
     def left_out(self) -> list[str]:
@@ -160,9 +174,13 @@ class PreparedPool:
             return None
         return frame_costs(self.curation.cost, self.pool, self.described.candidates.local)
 
-    @cached_property
     def plan(self) -> Plan:
-        """The selector on this rank's candidates. Making it describes them."""
+        """The selector on this rank's candidates. The first call describes them, which is slow."""
+        if self._plan is None:
+            self._plan = self._make_plan()
+        return self._plan
+
+    def _make_plan(self) -> Plan:
         curation, local = self.curation, self.described.candidates.local
         # These come first, so that a missing key is found before the long work.
         cost, groups, exclude, weights = self.cost, self._groups(), self._excluded(), None
@@ -185,20 +203,25 @@ class PreparedPool:
             process_group=self.described.ranks.group,
         )
 
-    @cached_property
-    def _force_design(self) -> ForceDesign:
+    def force_design(self) -> ForceDesign:
+        if self._force_design is None:
+            self._force_design = self._make_force_design()
+        return self._force_design
+
+    def _make_force_design(self) -> ForceDesign:
         described = self.described
         describer = described.descriptors(self.reduce).describer
         if describer.gradients is None:
             raise ValueError("The level forces needs a descriptor with gradients, such as ACE.")
         device = described.features(self.reduce).rows.device
         return ForceDesign(
-            self.plan, describer, described.frames, described.given, self.cost, device
+            self.plan(), describer, described.frames, described.given, self.cost, device
         )
 
     def _settle(self, described: DescribedPool, curation: Curation) -> None:
         """Find the selector, the level and the reduction, and check that they go together."""
         self.described, self.pool, self.curation = described, described.pool, curation
+        self._plan = self._force_design = None
         self.selector = as_selector(curation.method)
         given = curation.given_features if curation.given is None else curation.given
         group = described.ranks.group

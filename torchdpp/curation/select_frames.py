@@ -60,6 +60,8 @@ def select_frames(
         int64 indices into ``pool``, on the CPU.
     """
     if features is not None and given is not None:
+        if choice.get("given_features") is not None:
+            raise ValueError("Give either given or given_features.")
         choice["given_features"], given = cast(FeatureSource, given), None
     if record is not None and process_group is not None:
         raise ValueError("A record needs the whole pool in one process.")

@@ -17,7 +17,7 @@ from torchdpp.descriptors.describers import Describer
 from torchdpp.descriptors.featurize import CHUNK_ATOMS, Device, Progress, feature_blocks, row_count
 from torchdpp.numerics.checks import real_number
 from torchdpp.numerics.runs import runs_of
-from torchdpp.structures.pool import Pool, first_read, geometry_digest
+from torchdpp.structures.pool import Pool, first_read
 from torchdpp.warning_classes import CacheWarning
 
 VERSION = 1  # of the layout, and of ACE's definition
@@ -78,7 +78,7 @@ def stored_features(
         return np.zeros((0, width))
     shape = (row_count(pool, reduce), width)
     starts = np.cumsum([0, *(8 * width * row_count(pool[run], reduce) for run in runs)]).tolist()
-    entry = _entry(pool, describer.fingerprint, reduce, starts[-1]) if cache else None
+    entry = _entry(pool, describer, reduce, starts[-1]) if cache else None
     with _open(entry, ".rows") as rows, _open(entry, ".journal") as journal:
         sums = set(journal.read().split(b"\n"))
         missing = []
@@ -106,11 +106,12 @@ def _width(pool: Pool, describer: Describer, reduce: str, device: Device) -> int
     return next(feature_blocks(frames, describer, reduce, [slice(0, 1)], device)).shape[1]
 
 
-def _entry(pool: Pool, fingerprint: object, reduce: str, size: int) -> Path | None:
+def _entry(pool: Pool, describer: Describer, reduce: str, size: int) -> Path | None:
     folder, bound = cache_folder(), cache_bound()
-    if folder is None or fingerprint is None or size > bound:
+    if folder is None or describer.fingerprint is None or size > bound:
         return None
-    key = json.dumps([VERSION, CHUNK_ATOMS, geometry_digest(pool), fingerprint, reduce])
+    frames = describer.input_digest(pool)
+    key = json.dumps([VERSION, CHUNK_ATOMS, frames, describer.fingerprint, reduce])
     entry = folder / f"{hashlib.sha256(key.encode()).hexdigest()[:40]}.rows"
     try:
         folder.mkdir(parents=True, exist_ok=True)

@@ -1,6 +1,5 @@
 """``torchdpp.check_descriptor``: what selection relies on, tested on a user's descriptor."""
 
-import json
 from collections.abc import Sequence
 
 import numpy as np
@@ -34,10 +33,11 @@ def check_descriptor(
     if len(pool) < 2:
         raise ValueError("check_descriptor needs at least two frames.")
     describer = as_describer(descriptor, pool)
-    try:
-        json.dumps(describer.fingerprint)
-    except TypeError as error:
-        raise ValueError(f"The descriptor's fingerprint is not plain data: {error}.") from error
+    if describer.reads_atoms and hasattr(descriptor, "cutoff"):
+        try:
+            _sums(describer, pool[:1])
+        except AttributeError as error:
+            raise ValueError("To be given batches, the descriptor needs fingerprint().") from error
     expected = _sums(describer, pool)
     if not expected.isfinite().all():
         raise ValueError("The descriptor holds NaN or infinity.")

@@ -1,5 +1,7 @@
 """One adapter for each kind of descriptor, so that the rest of the library sees only one kind."""
 
+import inspect
+import json
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,8 +17,9 @@ from torchdpp.descriptors.protocol import DescriptorLike, Fingerprinted, FrameFu
 from torchdpp.model_interface import HasSiteFeatures, cutoff_of
 from torchdpp.numerics.checks import as_tensor
 from torchdpp.numerics.pooling import pool_sites
+from torchdpp.storage.identity import behaviour_digest, digest
 from torchdpp.structures.neighbours import suggest_cutoff
-from torchdpp.structures.pool import Pool, place_of
+from torchdpp.structures.pool import Pool, geometry_digest, place_of
 
 if TYPE_CHECKING:
     from torch_geometric.data import Batch
@@ -36,6 +39,7 @@ class Describer:
         thread_safe: Whether ``rows`` may be called from several threads at once.
         gradients: From a few frames and a device to ``[atoms, 3, d]``: the derivatives of each
             frame's summed descriptor. It is ``None`` if the descriptor offers none.
+        reads_atoms: Whether it is given whole ``Atoms``, and so may read more than their geometry.
     """
 
     rows: Callable[[Pool, str, torch.device], Tensor]
@@ -43,6 +47,14 @@ class Describer:
     device: torch.device = CPU
     thread_safe: bool = False
     gradients: Callable[[Pool, torch.device], Tensor] | None = None
+    reads_atoms: bool = False
+
+    def input_digest(self, frames: Pool) -> str:
+        """A hash of all that the descriptor can see of these frames."""
+        if not self.reads_atoms:
+            return geometry_digest(frames)
+        extras = tuple(behaviour_digest((atoms.info, atoms.arrays)) for atoms in frames)
+        return geometry_digest(frames) + digest(extras)
 
 
 def as_describer(descriptor: DescriptorLike, pool: Pool) -> Describer:
@@ -54,10 +66,10 @@ def as_describer(descriptor: DescriptorLike, pool: Pool) -> Describer:
         return replace(inner, fingerprint=descriptor.fingerprint)
     if not callable(descriptor):
         raise ValueError(f"descriptor must be a module or a function, not {descriptor!r}.")
-    follows_protocol = hasattr(descriptor, "cutoff") and hasattr(descriptor, "fingerprint")
+    follows_protocol = hasattr(descriptor, "cutoff") and _has_fingerprint(descriptor)
     if follows_protocol or isinstance(descriptor, nn.Module):
         return _from_batched(cast(Batched, descriptor), pool)
-    return Describer(partial(_frame_by_frame, cast(FrameFunction, descriptor)))
+    return Describer(partial(_frame_by_frame, cast(FrameFunction, descriptor)), reads_atoms=True)
 
 
 def _side_by_side(parts: list[Describer]) -> Describer:
@@ -76,6 +88,7 @@ def _side_by_side(parts: list[Describer]) -> Describer:
         parts[0].device,
         all(part.thread_safe for part in parts),
         all_gradients if len(gradients) == len(parts) else None,
+        any(part.reads_atoms for part in parts),
     )
 
 
@@ -87,7 +100,6 @@ def _from_batched(descriptor: Batched, pool: Pool) -> Describer:
     dtype = next((weights.dtype for weights in module.parameters()), torch.float64)
     describe = descriptor.site_features if isinstance(descriptor, HasSiteFeatures) else descriptor
     fast_rows = _method_in_force(descriptor, "describe_frames")
-    fingerprint = _method_in_force(descriptor, "fingerprint")
     own_gradients = _method_in_force(descriptor, "gradients")
 
     def batch_of(frames: Pool, device: torch.device) -> "Batch":
@@ -117,11 +129,30 @@ def _from_batched(descriptor: Batched, pool: Pool) -> Describer:
 
     return Describer(
         fast_rows or rows,
-        fingerprint() if fingerprint else None,
+        _fingerprint_of(descriptor),
         home or CPU,
         thread_safe=fast_rows is not None,
         gradients=gradients if own_gradients else None,
     )
+
+
+def _has_fingerprint(descriptor: object) -> bool:
+    """In this field, a ``fingerprint`` that takes arguments computes the descriptor itself."""
+    method = getattr(descriptor, "fingerprint", None)
+    return callable(method) and not inspect.signature(method).parameters
+
+
+def _fingerprint_of(descriptor: object) -> object:
+    method = _method_in_force(descriptor, "fingerprint")
+    fingerprint = method() if method and _has_fingerprint(descriptor) else None
+    try:
+        json.dumps(fingerprint)
+    except TypeError as error:
+        raise ValueError(f"The descriptor's fingerprint is not plain data: {error}.") from error
+    kind = type(descriptor)
+    if fingerprint is None or kind.__module__.startswith("torchdpp."):
+        return fingerprint
+    return {f"{kind.__module__}.{kind.__qualname__}": fingerprint}  # Two classes may say the same.
 
 
 def _method_in_force(descriptor: object, name: str) -> Callable | None:

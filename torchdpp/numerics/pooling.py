@@ -31,3 +31,8 @@ def pool_rows(rows: Rows, counts: np.ndarray, reduce: str) -> Rows:
     if not parts:
         return Rows.of(rows.zeros(0, rows.width * (3 if reduce == "extremes" else 1)))
     return as_rows(torch.cat(parts))
+
+
+def pool_lone_sites(rows: Rows, reduce: str) -> Rows:
+    """For rows that come without their frames, as given ones do: each is a frame of one atom."""
+    return pool_rows(rows, np.ones(rows.size, dtype=np.int64), reduce)

@@ -33,6 +33,7 @@ MIN_LANDMARKS = 2000
 LANDMARKS_PER_PICK = 2.5
 MAX_DESIGNED_PICKS = 2000  # Later picks are drawn by distance, which takes linear time.
 MASS_POWER = 1.3  # Above one, it trades a little of the errors' tail for a lower mean error.
+SHORTLIST_SLACK = 0.6  # Gains off the shortlist fall too, so it stays in use a little longer.
 ISOLATED_SHARE_OF_PICKS = 0.02
 ISOLATED_SHARE_OF_BUDGET = 1 / 3
 
@@ -55,7 +56,7 @@ class Auto(Selector):
                 candidates = _thinned_pool(embedded, task.cost, budget, rng)
             else:
                 numbers = torch.arange(embedded.size, device=embedded.device) + embedded.offset
-                candidates = Candidates(
+                candidates = WeightedPoints(
                     in_memory, in_memory.new_ones(len(numbers)), numbers, task.cost
                 )
             candidates = _from_all_ranks(candidates, embedded.ranks)
@@ -67,7 +68,7 @@ class Auto(Selector):
 
 
 @dataclass(frozen=True)
-class Candidates:
+class WeightedPoints:
     """Points that stand for a larger set.
 
     Attributes:
@@ -89,21 +90,25 @@ class Candidates:
         return torch.ones_like(self.masses, dtype=torch.float64) if self.cost is None else self.cost
 
 
-def _thinned_pool(embedded: Rows, cost: Tensor | None, budget: float, rng: Generator) -> Candidates:
+def _thinned_pool(
+    embedded: Rows, cost: Tensor | None, budget: float, rng: Generator
+) -> WeightedPoints:
     size = max(MAX_ROWS_IN_MEMORY // 4, 2 * expected_picks(budget, cost))
     kept, masses = coreset(embedded, size, rng)
     points = embedded.subset(kept).collect(lambda block: block)
     kept_cost = None if cost is None else cost[kept]
-    return Candidates(points, masses.float(), kept + embedded.offset, kept_cost)
+    return WeightedPoints(points, masses.float(), kept + embedded.offset, kept_cost)
 
 
-def _from_all_ranks(local: Candidates, ranks: Ranks) -> Candidates:
+def _from_all_ranks(local: WeightedPoints, ranks: Ranks) -> WeightedPoints:
     """Every rank's candidates, on every rank. Across ranks there are no costs to join."""
     points, masses = ranks.concatenate(local.points), ranks.concatenate(local.masses)
-    return Candidates(points, masses, ranks.concatenate(local.numbers), local.cost)
+    return WeightedPoints(points, masses, ranks.concatenate(local.numbers), local.cost)
 
 
-def _design(candidates: Candidates, given: Tensor | None, budget: float, rng: Generator) -> Tensor:
+def _design(
+    candidates: WeightedPoints, given: Tensor | None, budget: float, rng: Generator
+) -> Tensor:
     """Steps 2 to 4. The picks are places among the candidates."""
     wanted = expected_picks(budget, candidates.cost)
     designed = min(wanted, MAX_DESIGNED_PICKS)
@@ -116,13 +121,13 @@ def _design(candidates: Candidates, given: Tensor | None, budget: float, rng: Ge
     variance = KernelVariance(covariance, landmarks.masses**MASS_POWER, LABEL_NOISE)
     # Points that are all but the same would get the same label, so only the cheapest competes.
     copies = copies_of_earlier(landmarks.points)
-    picks = choose_greedily(variance, budget, landmarks.cost, slack=0.6, taken=copies)
+    picks = choose_greedily(variance, budget, landmarks.cost, slack=SHORTLIST_SLACK, taken=copies)
     return landmarks.numbers[_with_isolated_points(picks, landmarks, given, budget)]
 
 
 def _landmarks(
-    candidates: Candidates, given: Tensor | None, count: int, rng: Generator
-) -> Candidates:
+    candidates: WeightedPoints, given: Tensor | None, count: int, rng: Generator
+) -> WeightedPoints:
     """At most ``count`` of the candidates, the cheapest first, with the mass of all the others."""
     if len(candidates) <= count:
         places = torch.arange(len(candidates), device=candidates.points.device)
@@ -132,10 +137,10 @@ def _landmarks(
         places = sampler.draw(count, rng)
         masses = sampler.owned(count)
     cost, order = candidates.cost_or_ones()[places].sort(stable=True)
-    return Candidates(candidates.points[places[order]], masses[order], places[order], cost)
+    return WeightedPoints(candidates.points[places[order]], masses[order], places[order], cost)
 
 
-def _distance_sampler(candidates: Candidates, given: Tensor | None) -> Landmarks:
+def _distance_sampler(candidates: WeightedPoints, given: Tensor | None) -> Landmarks:
     sampler = Landmarks(candidates.points, candidates.masses, candidates.cost)
     if given is not None:
         sampler.cover(given)
@@ -143,7 +148,7 @@ def _distance_sampler(candidates: Candidates, given: Tensor | None) -> Landmarks
 
 
 def _with_isolated_points(
-    picks: Tensor, landmarks: Candidates, given: Tensor | None, budget: float
+    picks: Tensor, landmarks: WeightedPoints, given: Tensor | None, budget: float
 ) -> Tensor:
     """Step 4. One rare row has too little mass for the design to take it."""
     if len(picks) < 3:
@@ -170,7 +175,7 @@ def _with_isolated_points(
 
 
 def _spend_the_rest(
-    picks: Tensor, candidates: Candidates, given: Tensor | None, budget: float, rng: Generator
+    picks: Tensor, candidates: WeightedPoints, given: Tensor | None, budget: float, rng: Generator
 ) -> Tensor:
     """Step 5."""
     cost = candidates.cost_or_ones()

@@ -28,10 +28,15 @@ class Custom(Selector):
         called = function.forward if isinstance(function, nn.Module) else function
         parameters = inspect.signature(called).parameters
         bound = function.keywords if isinstance(function, partial) else {}
-        self._named = set(list(parameters)[2:]) - set(bound)
+        defaults = {name: parameters[name].default for name in list(parameters)[2:]}
         self._optional = {
-            name for name in self._named if parameters[name].default is not inspect.Parameter.empty
+            name for name in defaults if defaults[name] is not inspect.Parameter.empty
         }
+        # A cost or a budget with a default value is a setting of the function's own.
+        settings = {name for name in self._optional if defaults[name] is not None}
+        self._named = (
+            set(defaults) - set(bound) - (settings & {"cost", "budget", "weights", "sites"})
+        )
         self.uses = frozenset(self._named & {"given", "cost", "weights", "sites"})
         if "budget" in self._named:
             self.uses |= {"cost"}

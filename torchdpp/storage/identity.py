@@ -3,10 +3,11 @@
 import hashlib
 import json
 import re
+from argparse import Namespace
 from dataclasses import fields, is_dataclass
 from functools import partial
 from pathlib import Path
-from types import CodeType, FunctionType, MethodType
+from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 
 import numpy as np
 from torch import Tensor, nn
@@ -15,9 +16,9 @@ _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 _MODULE_BOOKKEEPING = frozenset(vars(nn.Module()))
 # The code of these packages is not looked into. Our own methods carry a version number instead.
 _OPAQUE_PACKAGES = ("torchdpp", "torch", "numpy", "builtins")
-# A list that a function holds is most often its log. So that writing to the log does not make it
-# another function, a list counts with the content that it had when this process first saw it.
-_LISTS_AS_FIRST_SEEN: dict[int, tuple[list[object], list[object]]] = {}
+# A list that was empty when this process first saw it is taken to be a function's log. It goes on
+# counting as empty, so that writing to the log does not make it another function.
+_LOGS: dict[int, list[object]] = {}
 
 
 def without_addresses(text: str) -> str:
@@ -69,7 +70,9 @@ def _describe(value: object, parents: tuple[int, ...]) -> object:
 def _parts_of(value: object) -> list[object] | None:
     """What decides the behaviour of ``value``, or ``None`` if its ``repr`` has to do."""
     if isinstance(value, list):
-        return _LISTS_AS_FIRST_SEEN.setdefault(id(value), (value, list(value)))[1]
+        if not value:
+            _LOGS[id(value)] = value
+        return [] if id(value) in _LOGS else value
     if isinstance(value, tuple | set | frozenset):
         return list(value)
     if isinstance(value, dict):
@@ -78,6 +81,12 @@ def _parts_of(value: object) -> list[object] | None:
         return [value.func, value.args, value.keywords]
     if isinstance(value, MethodType):
         return [value.__func__, value.__self__]
+    if isinstance(value, property):
+        return [value.fget]
+    if isinstance(value, SimpleNamespace | Namespace):
+        return [vars(value)]
+    if _wrapped(value) is not None:
+        return [_wrapped(value)]
     if isinstance(value, CodeType):
         return [value.co_code, value.co_consts, value.co_names]
     if isinstance(value, FunctionType):
@@ -100,10 +109,18 @@ def _parts_of_function(function: FunctionType) -> list[object]:
     used = {}
     for name in sorted(_names_in(function.__code__) & set(function.__globals__)):
         item = function.__globals__[name]
-        is_code = isinstance(item, FunctionType | type)
-        if item.__module__ == function.__module__ if is_code else _is_setting(item):
+        is_code = isinstance(item, FunctionType | type) or _wrapped(item) is not None
+        is_from_here = getattr(item, "__module__", None) == function.__module__
+        if is_from_here or (not is_code and _is_setting(item)):
             used[name] = item
     return [function.__code__, function.__defaults__, function.__kwdefaults__, enclosed, used]
+
+
+def _wrapped(value: object) -> object:
+    """The function inside a static method, a class method or a cached function."""
+    if isinstance(value, FunctionType | type | ModuleType) or not hasattr(value, "__wrapped__"):
+        return None
+    return value.__wrapped__
 
 
 def _names_in(code: CodeType) -> set[str]:
@@ -117,14 +134,17 @@ def _methods_of(kind: type) -> list[object]:
         for base in kind.__mro__
         if not _is_opaque(base)
         for name, item in vars(base).items()
-        if isinstance(item, FunctionType) or (_is_setting(item) and not name.startswith("__"))
+        if isinstance(item, FunctionType | staticmethod | classmethod | property)
+        or (_is_setting(item) and not name.startswith("__"))
     ]
 
 
 def _is_setting(value: object) -> bool:
     """Whether this is data or code, as opposed to a logger, an open file or an imported module."""
     data = str | int | float | tuple | list | dict | frozenset | np.ndarray | Tensor
-    return value is None or isinstance(value, data | FunctionType | partial | nn.Module)
+    records = set | SimpleNamespace | Namespace | Path
+    code = FunctionType | partial | nn.Module
+    return value is None or is_dataclass(value) or isinstance(value, data | records | code)
 
 
 def _is_opaque(code: type | FunctionType) -> bool:

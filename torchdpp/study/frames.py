@@ -63,6 +63,7 @@ def open_frames(
     among, held_out = split_by_group(frames.groups, [val_fraction], seed)
     validation, elements = frames[held_out], frames.elements
     given_frames = None if given is None else open_pool(given)
+    given_frames = given_frames or None
     if given_frames is not None:
         check_labels(given_frames, needed, "given")
         validation = _without_copies(validation, given_frames)

@@ -60,7 +60,7 @@ class Runner:
         """Compute the descriptors that the missing ones among these jobs will need."""
         missing = [job.method for job in jobs if self._stored(job) is None]
         for prepared in (self.methods[name] for name in dict.fromkeys(missing)):
-            _ = prepared.plan
+            prepared.plan()
 
     def run(self, job: Job) -> Trial:
         prepared, stored = self.methods[job.method], self._stored(job)
@@ -81,7 +81,7 @@ class Runner:
             "seconds": time.perf_counter() - start,
             "setup_seconds": self._setup_seconds[job.method],
         }
-        chosen = prepared.described.candidates.indices.searchsorted(indices.numpy())
+        chosen = prepared.usable.searchsorted(indices.numpy())
         return self._judged(chosen, record, seed)
 
     def whole(self) -> Trial:
@@ -139,7 +139,7 @@ def baseline_jobs(sizes: Sequence[float], trials: int, total: float, doublings: 
 
 def _timed_setup(prepared: PreparedPool) -> float:
     """The seconds that a method needs before its first draw, without the descriptors."""
-    plan = prepared.plan
+    plan = prepared.plan()
     start = time.perf_counter()
     plan.prepare()
     return time.perf_counter() - start

@@ -41,7 +41,7 @@ class CurationDataModule(LightningDataModule):
         size: Frames to train on. Without it or a ``budget``, all that the split leaves are taken.
         selector: Any ``method`` of ``torchdpp.select``.
         seed: Fixes the selection and the order of batches.
-        budget: In place of ``size``, the most that the subset may cost.
+        budget: In place of ``size``, the most that the subset may cost. ``grow_by`` adds to that.
         cost: What the budget is spent on: atoms (the default), ``"atoms^3"`` or a per-frame key.
         descriptor: As for ``torchdpp.Curation``. The default is an ACE basis that suits the pool.
         features: In place of a descriptor, rows for the whole pool, or a file of them.
@@ -147,13 +147,21 @@ class CurationDataModule(LightningDataModule):
         )
         reselection = Reselection(reselect_every, grow_by, max_size, layer)
         self._subsets = Subsets(self._sources, curation, size, budget, reselection, record)
-        self.size, self.seed, self.reselect_every = size, whole_number("seed", seed), reselect_every
+        self.seed, self.reselect_every = whole_number("seed", seed), reselect_every
         self.batch_size, self.num_workers = whole_number("batch_size", batch_size, 1), num_workers
         self.cutoff = None if cutoff is None else real_number("cutoff", cutoff)
         self.history: list[dict[str, float]] = []
         self._chosen: np.ndarray | None = None  # indices into the pool
         self._round, self._cursor, self._fitting = 0, Cursor(), False
         self._graphs: dict[str, Graphs] = {}
+
+    @property
+    def size(self) -> int | None:
+        return self._subsets.size
+
+    @size.setter
+    def size(self, size: int | None) -> None:
+        self._subsets.size = size
 
     @property
     def selected(self) -> Tensor:
@@ -233,7 +241,7 @@ class CurationDataModule(LightningDataModule):
             "round": self._round,
             "cursor": asdict(self._cursor),
             "history": self.history,
-            "settings": {"size": self.size, "seed": self.seed, "batch_size": self.batch_size},
+            "settings": {**self._amounts(), "seed": self.seed, "batch_size": self.batch_size},
         }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -248,12 +256,15 @@ class CurationDataModule(LightningDataModule):
                 "The pool or its split has changed since the checkpoint was saved, so the run "
                 "cannot resume. Restore the files and the split's settings, or start a new run."
             )
-        if (saved := state_dict["settings"]["size"]) != self.size:
-            warnings.warn(
-                f"The run keeps the checkpoint's subset, made with size {saved}, not {self.size}.",
-                DataWarning,
-                stacklevel=2,
-            )
+        for name, wanted in self._amounts().items():
+            saved = state_dict["settings"].get(name)
+            if saved != wanted:
+                warnings.warn(
+                    f"The run keeps the checkpoint's subset, made with {name} {saved}, "
+                    f"not {wanted}.",
+                    DataWarning,
+                    stacklevel=2,
+                )
         candidates = self._sources.split.candidates
         numbers = self._sources.candidates.frame_numbers
         order = numbers.argsort(kind="stable")
@@ -262,6 +273,9 @@ class CurationDataModule(LightningDataModule):
         self._round, self._cursor = state_dict["round"], Cursor(**state_dict["cursor"])
         self.history = list(state_dict["history"])
         self._graphs.pop("train", None)
+
+    def _amounts(self) -> dict[str, float | None]:
+        return {"size": self.size, "budget": self._subsets.budget}
 
     def _subset(self) -> Pool:
         if self._chosen is None:

@@ -76,8 +76,10 @@ class Subsets:
     def first(self, seed: int) -> np.ndarray:
         prepared = self._prepare()
         warn_of_filtered_frames(prepared)
+        if len(prepared.usable) == 0:
+            raise ValueError("min_distance leaves no frame to train on.")
         if not self.selects:
-            return prepared.described.candidates.indices
+            return prepared.usable
         self.selection = prepared.draw(self.size, seed, budget=self.budget)
         if self.record is not None:
             self.selection.write_record(self.record)
@@ -86,7 +88,7 @@ class Subsets:
 
     def next(self, chosen: np.ndarray, model: nn.Module, cutoff: float, seed: int) -> np.ndarray:
         """Choose again, or add to ``chosen``, on the model's own features."""
-        pool, usable = self.sources.pool, self._prepare().described.candidates.indices
+        pool, usable = self.sources.pool, self._prepare().usable
         curation = self._on_features_of(model, cutoff)
         if self.reselection.grow_by is None:
             prepared = PreparedPool(pool, curation, among=usable)

@@ -11,7 +11,7 @@ from torch.distributed import ProcessGroup
 
 from torchdpp.numerics.array_types import Indices, Names, Numbers
 from torchdpp.numerics.checks import as_tensor, per_row, real_number, row_indices, whole_number
-from torchdpp.numerics.pooling import pool_rows
+from torchdpp.numerics.pooling import pool_lone_sites, pool_rows
 from torchdpp.numerics.rows import Features, Rows, as_given, as_rows, home_device
 from torchdpp.numerics.seeds import on_device, skip_over
 from torchdpp.selectors.machinery.drawing import Draws, DrawsWithGroups
@@ -182,9 +182,7 @@ def _pooled(task: Task, counts: Tensor) -> Task:
     frames = replace(pool_rows(task.rows, counts.cpu().numpy(), "extremes"), peak=task.rows.peak)
     if task.given is None:
         return Task(frames)
-    # Given rows come without their frames, so each counts as a frame of one atom.
-    lone_atoms = np.ones(len(task.given), dtype=np.int64)
-    return Task(frames, pool_rows(Rows.of(task.given), lone_atoms, "extremes").dense())
+    return Task(frames, pool_lone_sites(Rows.of(task.given), "extremes").dense())
 
 
 def _left_out(task: Task, exclude: Indices | None) -> Tensor:
