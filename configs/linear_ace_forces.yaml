@@ -3,7 +3,8 @@ model:
   class_path: torchdpp_models.LinearACE
   init_args:
     body_order: 5
-    basis_size: 1200  # the elements, cutoff and degree follow from the data
+    graded: true      # a basis for any elements, a repulsive core and a cross-validated ridge
+    basis_size: 2400  # the elements and the cutoff follow from the data
     cutoff_scale: 1.15
     energy_weight: 200
     forces_weight: 1

@@ -10,10 +10,17 @@ from torch_geometric.data import Batch
 
 from torchdpp import ACE, LinearFit, to_batch
 from torchdpp_models.construction import Checkpoint
+from torchdpp_models.core import core_energies
+from torchdpp_models.derivatives import with_derivatives
 from torchdpp_models.metrics import has_label
 from torchdpp_models.potential import Potential
 from torchdpp_models.ranks import from_all_ranks
 from torchdpp_models.uncertainty import committee_spread, posterior_spread
+
+FOLDS = 4
+
+# A fold's triangular factor and its number of rows. A list of them goes through the folds in turn.
+Part = tuple[Tensor, int]
 
 
 class LinearACE(Potential):
@@ -26,6 +33,8 @@ class LinearACE(Potential):
         body_order: The central atom included.
         degree: Of the basis. The default is the highest with at most ``basis_size`` functions.
         basis_size: See ``degree``.
+        graded: Take ``basis_size`` functions of the graded basis, which suits any chemistry. The
+            model then has a repulsive core, and its ridge is chosen by cross-validation.
         ridge: Zero is plain least squares. The default is chosen from the training frames.
         energy_weight: Of each frame's squared error in eV/atom.
         forces_weight: Of each frame's mean squared error of force components, in eV/Å.
@@ -41,6 +50,7 @@ class LinearACE(Potential):
         body_order: int = 4,
         degree: int | None = None,
         basis_size: int = 1200,
+        graded: bool = False,
         ridge: float | None = None,
         energy_weight: float = 1.0,
         forces_weight: float = 0.0,
@@ -50,31 +60,42 @@ class LinearACE(Potential):
         if ridge is not None and not ridge >= 0:
             raise ValueError(f"ridge must be zero or more, not {ridge}.")
         self.body_order, self.degree, self.basis_size = body_order, degree, basis_size
-        self.cutoff_scale = cutoff_scale
+        if graded and degree is not None:
+            raise ValueError("A graded basis is set by basis_size, and has no degree.")
+        self.cutoff_scale, self.graded = cutoff_scale, graded
         self.ridge, self.automatic_optimization = ridge, False
-        self._problem: LinearFit | None = None
-        self._unfinished: list[tuple[Tensor, int]] = []
+        self._folds: list[LinearFit] = []
+        self._unfinished: list[Part] = []
 
     def build(self) -> None:
         assert self.cutoff is not None
         shape = (self.elements, self.cutoff, self.body_order)
-        self.ace = (
-            ACE.of_size(*shape, self.basis_size)
-            if self.degree is None
-            else ACE(*shape, self.degree)
-        )
+        if self.graded:
+            self.ace = ACE(*shape, graded_size=self.basis_size)
+        else:
+            if self.degree is None:
+                self.degree = ACE.of_size(*shape, self.basis_size).degree
+            self.ace = ACE(*shape, self.degree)
         self.coefficients = nn.Parameter(torch.zeros(self.ace.size, dtype=torch.float64))
-        self.hparams.update(degree=self.ace.degree)
+        self.hparams.update(degree=self.degree)
+
+    def rebuild_arguments(self) -> dict[str, object]:
+        arguments = super().rebuild_arguments()
+        if not self.graded:  # So it equals what runs have stored that did not have the argument.
+            arguments.pop("graded", None)
+        return arguments
 
     def restore(self, settings: dict[str, Any]) -> None:
         super().restore(settings)
         self.body_order, self.degree = settings["body_order"], settings["degree"]
+        self.basis_size, self.graded = settings["basis_size"], settings.get("graded", False)
 
     def site_features(self, batch: Batch) -> Tensor:
         return self.ace(batch)
 
     def site_energies(self, batch: Batch) -> Tensor:
-        return self.ace(batch).to(self.coefficients) @ self.coefficients
+        fitted = self.ace(batch).to(self.coefficients) @ self.coefficients
+        return fitted + self._core(batch).to(fitted) if self.graded else fitted
 
     @torch.no_grad()
     def force_uncertainty(
@@ -91,7 +112,7 @@ class LinearACE(Potential):
         """
         fits = [self._empty_fit() for _ in labelled]
         for fit, atoms in zip(fits, labelled, strict=True):
-            self._add_batch(fit, to_batch(atoms, self.ace.cutoff).to(self.device))
+            self._add_batch([fit], to_batch(atoms, self.ace.cutoff).to(self.device))
         prior = self.ace.smoothness_prior()
         if method == "variance":
             spread = posterior_spread(fits, prior)
@@ -112,61 +133,84 @@ class LinearACE(Potential):
         return torch.optim.SGD([self.coefficients], lr=0.0)
 
     def training_step(self, batch: Batch, index: int) -> None:
-        if self._problem is None:
-            self._problem = self._empty_fit()
-            for factor, rows in self._unfinished[self.global_rank :: self.trainer.world_size]:
-                self._problem.merge(factor, rows)
+        if not self._folds:
+            self._folds = self._merged(self._unfinished if self.global_rank == 0 else [])
             self._unfinished = []
-        self._add_batch(self._problem, batch)
+        self._add_batch(self._folds, batch)
         self.optimizers().step()  # type: ignore[union-attr]
         if self.trainer.is_last_batch or index + 1 == self.trainer.num_training_batches:
-            whole = self._empty_fit()
-            for factor, rows in self._gathered(self._problem):
-                whole.merge(factor, rows)
-            self._problem = None
-            self._solve(whole)
-            self.log("train/ridge", whole.ridge, batch_size=1)
+            parts, self._folds = self._parts_of_all_ranks(), []
+            self.log("train/ridge", self._solve(self._merged(parts)), batch_size=1)
             if not getattr(getattr(self.trainer, "datamodule", None), "reselect_every", None):
                 self.trainer.should_stop = True
 
     def on_save_checkpoint(self, checkpoint: Checkpoint) -> None:
         super().on_save_checkpoint(checkpoint)
-        unfinished = self._unfinished if self._problem is None else self._gathered(self._problem)
+        unfinished = self._parts_of_all_ranks() if self._folds else self._unfinished
         checkpoint["torchdpp"]["unfinished"] = unfinished
 
     def on_load_checkpoint(self, checkpoint: Checkpoint) -> None:
         super().on_load_checkpoint(checkpoint)
-        self._problem, self._unfinished = None, checkpoint["torchdpp"]["unfinished"]
+        self._folds, self._unfinished = [], checkpoint["torchdpp"]["unfinished"]
+
+    def _core(self, batch: Batch) -> Tensor:
+        return core_energies(batch, self.ace.cutoff)
 
     def _empty_fit(self) -> LinearFit:
         weights = (self.weights[kind] for kind in ("energy", "forces", "stress"))
         return LinearFit(self.ace.smoothness_prior().to(self.device), *weights)
 
-    @torch.no_grad()
-    def _add_batch(self, fit: LinearFit, batch: Batch) -> None:
-        self.species(batch)  # It names an element that the model lacks.
-        if "energy" in self.trains_on:
-            sites, kept = self.ace(batch), has_label(batch, "energy")
-            sums = sites.new_zeros(len(kept), self.ace.size).index_add_(0, batch.batch, sites)
-            fit.add_energies(
-                (sums / batch.atoms[:, None])[kept], (batch.energy / batch.atoms)[kept]
-            )
-        if self.trains_on == ["energy"]:
-            return
-        by_position, by_strain = self.ace.gradients(batch)
-        if "forces" in self.trains_on:
-            kept = has_label(batch, "forces")
-            fit.add_forces(by_position[kept], batch.forces[kept], batch.atoms[batch.batch][kept])
-        if "stress" in self.trains_on:
-            kept = has_label(batch, "stress")
-            fit.add_stresses(by_strain[kept], batch.stress[kept], batch.cell[kept].det().abs())
+    def _merged(self, parts: list[Part]) -> list[LinearFit]:
+        is_validated = self.graded and self.ridge is None
+        folds = [self._empty_fit() for _ in range(FOLDS if is_validated else 1)]
+        for place, (factor, rows) in enumerate(parts):
+            folds[place % len(folds)].merge(factor, rows)
+        return folds
+
+    def _parts_of_all_ranks(self) -> list[Part]:
+        local = [(fold.factor().cpu(), fold.rows) for fold in self._folds]
+        return [part for parts in from_all_ranks(self, local) for part in parts]
 
     @torch.no_grad()
-    def _solve(self, fit: LinearFit) -> None:
-        solution, count = fit.solve(self.ridge), len(self.elements)
+    def _add_batch(self, folds: list[LinearFit], batch: Batch) -> None:
+        self.species(batch)  # It names an element that the model lacks.
+        labels = {kind: batch[kind] for kind in self.trains_on}
+        if self.graded:
+            core = with_derivatives(self._core, batch, forces=True, stress=True)
+            labels = {kind: values - core[kind] for kind, values in labels.items()}
+        if "energy" in labels:
+            sites = self.ace(batch)
+            sums = sites.new_zeros(len(batch.atoms), self.ace.size).index_add_(
+                0, batch.batch, sites
+            )
+        if self.trains_on != ["energy"]:
+            by_position, by_strain = self.ace.gradients(batch)
+        # A frame's fold follows from its number alone, so ranks and batch sizes do not matter.
+        fold_of_frame = (batch.frame * 2654435761 >> 16) % len(folds)
+        for number, fit in enumerate(folds):
+            in_fold = fold_of_frame == number
+            if "energy" in labels:
+                kept = has_label(batch, "energy") & in_fold
+                atoms = batch.atoms[kept]
+                fit.add_energies(sums[kept] / atoms[:, None], labels["energy"][kept] / atoms)
+            if "forces" in labels:
+                kept = has_label(batch, "forces") & in_fold[batch.batch]
+                sizes = batch.atoms[batch.batch][kept]
+                fit.add_forces(by_position[kept], labels["forces"][kept], sizes)
+            if "stress" in labels:
+                kept = has_label(batch, "stress") & in_fold
+                volumes = batch.cell[kept].det().abs()
+                fit.add_stresses(by_strain[kept], labels["stress"][kept], volumes)
+
+    @torch.no_grad()
+    def _solve(self, folds: list[LinearFit]) -> float:
+        """Set the coefficients, and return the ridge."""
+        whole = self._empty_fit()
+        for fold in folds:
+            whole.merge(fold.factor(), fold.rows)
+        ridge = whole.cross_validated_ridge(folds) if len(folds) > 1 else self.ridge
+        solution, count = whole.solve(ridge), len(self.elements)
         self.reference_energies.copy_(solution[:count])
         self.coefficients[count:] = solution[count:]
         self.calibrated.fill_(True)
-
-    def _gathered(self, problem: LinearFit) -> list[tuple[Tensor, int]]:
-        return from_all_ranks(self, (problem.factor().cpu(), problem.rows))
+        return whole.ridge

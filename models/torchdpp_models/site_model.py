@@ -1,12 +1,12 @@
-"""What follows from site energies: totals, forces and stress."""
+"""A model that predicts from the energies of its sites."""
 
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 from torch_geometric.data import Batch
 
 from torchdpp_models.construction import Checkpoint, Constructible
+from torchdpp_models.derivatives import with_derivatives
 
 
 class SiteModel(Constructible):
@@ -41,37 +41,13 @@ class SiteModel(Constructible):
             ``energy`` [frames] and ``energies`` [atoms]; if they are asked for, ``forces``
             [atoms, 3] and ``stress`` [frames, 3, 3].
         """
-        derive = forces or stress
-        keep_graph = torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
-        # Lightning validates in inference mode, whose tensors autograd cannot use.
-        with torch.inference_mode(False), torch.set_grad_enabled(derive or keep_graph):
-            batch = batch.clone()
-            species = self.species(batch)
-            positions, cells = batch.pos.requires_grad_(derive), batch.cell
-            if stress:
-                strain = torch.zeros_like(cells, requires_grad=True)
-                batch.pos = positions + (positions[:, None] @ strain[batch.batch])[:, 0]
-                batch.cell = cells + cells @ strain
-            # Totals reach -1e5 eV, so the references are added in float64.
-            sites = self.site_energies(batch).double() * self.energy_scale
-            sites = sites + self.reference_energies[species]
-            energy = sites.new_zeros(len(cells)).index_add(0, batch.batch, sites)
-            prediction = {"energy": energy, "energies": sites}
-            if derive:
-                slopes = torch.autograd.grad(
-                    energy.sum(),
-                    [positions, strain] if stress else [positions],
-                    create_graph=keep_graph and self.training,
-                    retain_graph=keep_graph,
-                    materialize_grads=True,
-                )
-                prediction["forces"] = -slopes[0]
-            if stress:
-                volumes = cells.det().abs()[:, None, None]
-                prediction["stress"] = (
-                    (slopes[1] + slopes[1].mT) / 2 / volumes.where(volumes > 0, torch.inf)
-                )
-        return prediction if keep_graph else {k: value.detach() for k, value in prediction.items()}
+        return with_derivatives(self._energies_in_ev, batch, forces, stress, self.training)
+
+    def _energies_in_ev(self, batch: Batch) -> Tensor:
+        species = self.species(batch)
+        # Totals reach -1e5 eV, so the references are added in float64.
+        scaled = self.site_energies(batch).double() * self.energy_scale
+        return scaled + self.reference_energies[species]
 
     def require_training(self) -> None:
         if not (self.is_built and self.calibrated):

@@ -1,10 +1,14 @@
 """Linear least squares, accumulated block by block in a triangular factor."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 from torchdpp.numerics.checks import real_number
 from torchdpp.numerics.factorise import stack_triangle
+
+MAX_WAITING_NUMBERS = 2**24
 
 
 class LeastSquares:
@@ -31,7 +35,7 @@ class LeastSquares:
         """Add ``[n, d]`` rows and their ``[n]`` targets, both weighted already."""
         self._blocks.append(torch.cat([design.double(), targets.double()[:, None]], dim=1))
         self.rows += len(design)
-        if sum(map(len, self._blocks)) > max(5 * len(self._prior), 1024):
+        if sum(map(len, self._blocks)) > self._rows_to_fold():
             self.factor()
 
     def merge(self, factor: Tensor, rows: int) -> None:
@@ -73,6 +77,34 @@ class LeastSquares:
         weights[free] = right.T @ (span.T @ (targets - rest @ weights[~free]) / values)
         return weights
 
+    def cross_validated_ridge(self, folds: Sequence["LeastSquares"]) -> float | None:
+        """The ridge at which fits without each fold predict that fold best.
+
+        Marginal likelihood takes every row for independent, and the forces of one frame are not,
+        so it chooses a ridge that is too small to keep a fit sane outside its frames.
+
+        Args:
+            folds: Problems that together make up this one.
+
+        Returns:
+            ``None`` if fewer than two folds have rows, or if nothing is penalised.
+        """
+        tables = [fold.factor() for fold in folds if fold.rows]
+        free, fixed, rest, targets = self._columns()
+        span, values, right = _independent_part(fixed)
+        design = rest - span @ (span.T @ rest)
+        if len(tables) < 2 or not design.any():
+            return None
+        # The free columns keep what the whole problem gives them, since a fold may lack an element.
+        explained = right.T @ (span.T @ torch.column_stack([rest, targets]) / values[:, None])
+        scales = torch.cat([self._scales(design), design.new_ones(1)])
+        grams = []
+        for table in tables:
+            penalised = torch.column_stack([table[:, :-1][:, ~free], table[:, -1]])
+            residual = (penalised - table[:, :-1][:, free] @ explained) * scales
+            grams.append(residual.T @ residual)
+        return _best_held_out_ridge(grams)
+
     def covariance_root(self) -> Tensor:
         """``[d, n]``: R such that ``R @ R.T`` is the coefficients' posterior covariance.
 
@@ -89,6 +121,11 @@ class LeastSquares:
         root = design.new_zeros(len(free), len(scales))
         root[~free] = scales[:, None] * torch.linalg.inv(triangle)
         return root
+
+    def _rows_to_fold(self) -> int:
+        """Waiting for more rows saves time, until a wide problem's rows would fill the memory."""
+        width = len(self._prior)
+        return max(min(5 * width, MAX_WAITING_NUMBERS // width), 2 * width, 1024)
 
     def _columns(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Which columns the ridge leaves alone, those columns, the others, and the targets."""
@@ -125,6 +162,22 @@ def _likeliest_ridge(design: Tensor, targets: Tensor, freedom: int) -> float:
         misfit += ridges * solutions.square().sum(dim=0)
     scores = freedom * misfit.clamp(min=1e-300).log() - kept.log().sum(dim=1)
     return float(ridges[scores.argmin()])
+
+
+def _best_held_out_ridge(grams: list[Tensor]) -> float:
+    """Each Gram matrix has its fold's targets as the last column."""
+    whole = sum(grams[1:], start=grams[0])
+    largest = whole.diagonal()[:-1].sum()
+    ridges = largest * torch.logspace(-13, -1, 37, dtype=whole.dtype, device=whole.device)
+    misfit = torch.zeros_like(ridges)
+    for held_out in grams:
+        others = whole - held_out
+        values, vectors = torch.linalg.eigh(others[:-1, :-1])
+        along = others[-1, :-1] @ vectors
+        solutions = vectors @ (along[:, None] / (values.clamp(min=0)[:, None] + ridges))
+        with_target = torch.cat([solutions, -torch.ones_like(ridges)[None]])
+        misfit += (with_target * (held_out @ with_target)).sum(dim=0)
+    return float(ridges[misfit.argmin()])
 
 
 def _ridge_solution(design: Tensor, targets: Tensor, ridge: float) -> Tensor:

@@ -26,22 +26,28 @@ class Invariant(NamedTuple):
 
 def many_body_invariants(channels: int, body_order: int, degree: int) -> Iterator[Invariant]:
     """The independent O(3) invariants of body order three and up, lowest order first."""
+    for factors in range(2, body_order):
+        yield from invariants_of_order([0] * channels, factors, degree)
+
+
+def invariants_of_order(surcharges: list[int], factors: int, degree: int) -> Iterator[Invariant]:
+    """Those with so many factors. Each factor adds its channel's surcharge to the degree."""
     # The highest l goes first, so that the last and most numerous products are the cheapest.
     choices = [
-        Factor(ell, n, channel)
+        (Factor(ell, n, channel), n + ell + surcharge)
         for ell in reversed(range(degree // 2))
         for n in range(1, degree - 2 * ell + 1)
-        for channel in range(channels)
+        for channel, surcharge in enumerate(surcharges)
+        if n + 2 * ell + surcharge <= degree
     ]
-    for order in range(2, body_order):
-        for factors in _products(choices, order, degree, ()):
-            pattern = tuple(factors.index(factor) for factor in factors)
-            for path in independent_paths(tuple(f.ell for f in factors), pattern):
-                yield Invariant(factors, path)
+    for product in _products(choices, factors, degree, ()):
+        pattern = tuple(product.index(factor) for factor in product)
+        for path in independent_paths(tuple(f.ell for f in product), pattern):
+            yield Invariant(product, path)
 
 
 def _products(
-    choices: list[Factor], order: int, degree: int, prefix: tuple[Factor, ...]
+    choices: list[tuple[Factor, int]], order: int, degree: int, prefix: tuple[Factor, ...]
 ) -> Iterator[tuple[Factor, ...]]:
     if order == 0:
         if sum(factor.ell for factor in prefix) % 2 == 0:
@@ -49,10 +55,10 @@ def _products(
         return
     # The other factors' l must add up to the first one's at least.
     owed = 2 * prefix[0].ell - sum(factor.ell for factor in prefix) if prefix else 0
-    for at, factor in enumerate(choices):
+    for at, (factor, factor_degree) in enumerate(choices):
         if factor.ell * order < owed:
             break
-        left = degree - factor.n - factor.ell
+        left = degree - factor_degree
         if left >= order - 1 + max(owed - factor.ell if prefix else factor.ell, 0):
             yield from _products(choices[at:], order - 1, left, (*prefix, factor))
 

@@ -8,9 +8,12 @@ from ase import Atoms
 from ase.data import atomic_numbers, chemical_symbols
 from torch import Tensor, nn
 
-from torchdpp.descriptors.ace.basis import MAX_FUNCTIONS, Basis, fits_within
+from torchdpp.descriptors.ace.basis import Basis
 from torchdpp.descriptors.ace.environments import Bonds
+from torchdpp.descriptors.ace.full import fits_within, full_layout
+from torchdpp.descriptors.ace.graded import graded_layout
 from torchdpp.descriptors.ace.gradients import summed_gradients
+from torchdpp.descriptors.ace.layout import MAX_FUNCTIONS
 from torchdpp.numerics.checks import real_number, whole_number
 from torchdpp.numerics.pooling import pool_sites
 from torchdpp.structures.edges import edge_vectors
@@ -23,6 +26,7 @@ if TYPE_CHECKING:
 MAX_DEGREE = 30
 MAX_DEFAULT_DEGREE = 16
 MAX_BODY_ORDER = 8
+MIN_GRADED_FUNCTIONS = 20  # beside the counts of the elements
 
 
 class ACE(nn.Module):
@@ -35,6 +39,8 @@ class ACE(nn.Module):
         degree: The largest sum of ``n + l`` over the factors of a product, with n from one.
         element_channels: Terms above pairs see the elements through so many combinations. The
             default tells up to four elements apart fully, and gives three channels to more.
+        graded_size: In place of ``degree`` and ``element_channels``, take this many functions of
+            the graded basis. That suits any number of elements, and both short and long bonds.
 
     Example:
         >>> ACE(["Si"], cutoff=5.0, body_order=3, degree=4).size
@@ -51,6 +57,7 @@ class ACE(nn.Module):
         degree: int = 8,
         *,
         element_channels: int | None = None,
+        graded_size: int | None = None,
     ) -> None:
         super().__init__()
         numbers = _atomic_numbers(elements)
@@ -61,7 +68,17 @@ class ACE(nn.Module):
         if body_order > MAX_BODY_ORDER or degree > MAX_DEGREE:
             raise ValueError(f"The limits are body_order {MAX_BODY_ORDER} and degree {MAX_DEGREE}.")
         self.element_channels = _channels(len(numbers), element_channels)
-        self._basis = Basis(numbers, self.cutoff, body_order, degree, self.element_channels)
+        self.graded_size = graded_size
+        if graded_size is None:
+            layout = full_layout(numbers, self.cutoff, body_order, degree, self.element_channels)
+        else:
+            if not len(numbers) < whole_number("graded_size", graded_size) <= MAX_FUNCTIONS:
+                raise ValueError(
+                    f"graded_size must be above the number of elements, and at most "
+                    f"{MAX_FUNCTIONS:,}, not {graded_size}."
+                )
+            layout = graded_layout(numbers, self.cutoff, body_order, graded_size - len(numbers))
+        self._basis = Basis(numbers, self.cutoff, layout)
         self.size = self._basis.size
         # ACE has no weights, so this empty buffer is what follows the module to a device.
         self.register_buffer("_on_device", torch.zeros(0, dtype=torch.long), persistent=False)
@@ -81,16 +98,28 @@ class ACE(nn.Module):
         return cls(elements, cutoff, body_order, degree)
 
     @classmethod
+    def suited_to(
+        cls, elements: Sequence[str], cutoff: float, body_order: int = 4, size: int = 1200
+    ) -> Self:
+        """``of_size`` for one or two elements, and the graded basis for more."""
+        count = len(_atomic_numbers(elements))
+        if count <= 2:
+            return cls.of_size(elements, cutoff, body_order, size)
+        size = min(max(whole_number("size", size, 1), count + MIN_GRADED_FUNCTIONS), MAX_FUNCTIONS)
+        return cls(elements, cutoff, body_order, graded_size=size)
+
+    @classmethod
     def from_pool(cls, pool: Sequence[Atoms], size: int = 1200, body_order: int = 4) -> Self:
-        """``of_size`` with the pool's elements, and a cutoff that suits its bond lengths."""
+        """``suited_to`` the pool's elements, with a cutoff that suits its bond lengths."""
         frames = as_pool(pool)
         if len(frames) == 0:
             raise ValueError("pool has no frames.")
-        return cls.of_size(frames.elements, suggest_cutoff(frames), body_order, size)
+        return cls.suited_to(frames.elements, suggest_cutoff(frames), body_order, size)
 
     def settings(self) -> dict[str, Any]:
         """The arguments that rebuild this basis."""
-        names = ("elements", "cutoff", "body_order", "degree", "element_channels")
+        shape = ("degree", "element_channels") if self.graded_size is None else ("graded_size",)
+        names = ("elements", "cutoff", "body_order", *shape)
         return {name: getattr(self, name) for name in names}
 
     def fingerprint(self) -> object:
@@ -105,9 +134,7 @@ class ACE(nn.Module):
 
         The first functions count the elements. They are the reference energies, and get infinity.
         """
-        device = self._on_device.device
-        degrees = torch.tensor(self._basis.degrees(), dtype=torch.float64, device=device)
-        return ((1 + degrees) ** -2).where(degrees > 0, torch.inf)
+        return torch.tensor(self._basis.layout.prior, device=self._on_device.device)
 
     def forward(self, batch: "Batch") -> Tensor:
         """``[atoms, size]`` site descriptors of a PyG batch, in the dtype of its positions."""
