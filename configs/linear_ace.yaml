@@ -8,6 +8,7 @@ model:
 data:
   size: 200           # null takes every frame that the split leaves
   selector: auto
+  train_on: energies
   seed: 0
   val_fraction: 0.1
   test_fraction: 0.1

@@ -70,7 +70,7 @@ def test_a_function_is_cached_under_its_name_and_version():
 
     def count_calls(descriptor):
         calls.clear()
-        select_frames(FRAMES, 3, descriptor=descriptor, cache=True)
+        select_frames(FRAMES, 3, descriptor=descriptor, cache=True, level="frames")
         return len(calls)
 
     with pytest.warns(CacheWarning, match="named_descriptor"):

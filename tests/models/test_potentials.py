@@ -17,6 +17,14 @@ MODELS = {
     "linear": lambda: LinearACE(
         cutoff=4.5, degree=6, energy_weight=100, forces_weight=1, stress_weight=10
     ),
+    "graded": lambda: LinearACE(
+        cutoff=4.5,
+        basis_size=120,
+        graded=True,
+        energy_weight=100,
+        forces_weight=1,
+        stress_weight=10,
+    ),
     "network": lambda: MessagePassingPotential(
         cutoff=4.5, channels=6, decay_steps=250, stress_weight=1
     ),
@@ -113,6 +121,13 @@ def test_energy_is_conserved(checkpoint):
     (coarse, exchanged), (fine, _) = drift(4), drift(2)
     assert coarse < 0.03 * exchanged
     assert fine < coarse / 3  # the integrator's error, which falls as the step squared
+
+
+def test_the_graded_model_repels_atoms_that_are_closer_than_any_it_saw():
+    model = MODELS["graded"]()
+    trainer().fit(model, datamodule=CurationDataModule(alloys(40)))
+    dimers = [Atoms("CuAu", [(0, 0, 0), (0, 0, r)]) for r in np.linspace(0.2, 1.5, 14)]
+    assert (predict(model, *dimers)["forces"][1::2, 2] > 0).all()
 
 
 def test_unknown_element(checkpoint):

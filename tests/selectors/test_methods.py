@@ -148,7 +148,7 @@ def test_auto_ignores_the_columns_scales():
 @pytest.mark.parametrize("held", [10**6, 4000], ids=["landmarks", "coreset"])
 @pytest.mark.parametrize(("width", "own_column"), [(6, True), (200, True), (200, False)])
 def test_auto_keeps_one_rare_row(held, width, own_column, monkeypatch):
-    monkeypatch.setattr(auto, "MAX_ROWS_IN_MEMORY", held)
+    monkeypatch.setattr(auto.frames, "MAX_ROWS_IN_MEMORY", held)
     X = gaussian(20_000, width)
     if own_column:
         X[:, 5] = 0
@@ -169,9 +169,15 @@ def test_a_rare_row_that_is_drawn_as_an_anchor_survives_thinning():
         assert rare in kept
 
 
+def test_auto_gives_a_small_distant_group_more_than_its_share():
+    X = gaussian(600, 8)
+    X[:12] = 0.3 * X[:12] + 4
+    assert (select(X, 40) < 12).sum() >= 3
+
+
 def test_auto_past_its_designed_picks(monkeypatch):
-    monkeypatch.setattr(auto, "MAX_DESIGNED_PICKS", 20)
-    monkeypatch.setattr(auto, "MIN_LANDMARKS", 50)
+    monkeypatch.setattr(auto.frames, "MAX_DESIGNED_PICKS", 20)
+    monkeypatch.setattr(auto.frames, "MIN_LANDMARKS", 50)
     X, cost = gaussian(400, 3), np.arange(400) % 7 + 1
     assert len(select(X, 390).unique()) == 390
     assert cost[select(X, budget=300, cost=cost)].sum() == 300

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 def add_choice(parser: Parser) -> None:
     add = parser.add_argument_group("what to choose for").add_argument
-    add("--train-on", choices=("energies", "forces"), default="energies", help="sets --level")
+    add("--train-on", choices=("energies", "forces"), help="by default, auto chooses for both")
     add("--level", choices=("frames", "sites", "forces"), help="what selection looks at")
     add("--given", nargs="+", metavar="FILE", help="structures that are labelled already")
     add("--weights", metavar="KEY", help="a per-frame quality score, for dpp")

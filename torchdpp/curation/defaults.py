@@ -1,5 +1,6 @@
 """The defaults that follow from the data: the level, and the ACE basis."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -7,12 +8,14 @@ import numpy as np
 from torchdpp.curation.settings import Curation
 from torchdpp.descriptors.ace import ACE
 from torchdpp.numerics.ranks import Ranks
+from torchdpp.selectors.auto import Auto
 from torchdpp.selectors.base import Selector
 from torchdpp.structures.neighbours import suggest_cutoff
 from torchdpp.structures.pool import Pool
 
 MAX_STORED_NUMBERS = 2e8  # The basis shrinks so that a large pool's descriptors stay near 1.6 GB.
 MIN_SIZE_AT_OTHER_BODY_ORDER = 200
+USUAL_BODY_ORDER = 4
 ONE_PROCESS = Ranks()
 
 
@@ -34,17 +37,23 @@ BASIS_USES = {
 }
 
 
-def default_level(curation: Curation, has_sites: bool) -> str:
-    """For forces, sites did better than force rows on validation frames (docs/results.md)."""
+def default_level(curation: Curation, selector: Selector, has_sites: Callable[[], bool]) -> str:
+    """``auto`` chooses for energies and forces unless it is told otherwise, and the rest do not."""
     if curation.level is not None:
         return curation.level
-    wants_sites = curation.train_on == "forces" or curation.sites is not None
-    return "sites" if wants_sites and has_sites else "frames"
+    if curation.train_on is None:
+        wants_sites = isinstance(selector, Auto) or curation.sites is not None
+    else:
+        wants_sites = curation.train_on == "forces" or curation.sites is not None
+    return "sites" if wants_sites and has_sites() else "frames"
 
 
-def reduction(selector: Selector, level: str) -> str:
+def reduction(selector: Selector, level: str, is_alone: bool) -> str:
     """How a frame's sites become the rows that the selector sees."""
-    if "sites" in selector.uses:
+    takes_sites = "sites" in selector.uses
+    if isinstance(selector, Auto):  # It works either way, but across ranks only on frames.
+        takes_sites = level == "sites" and is_alone
+    if takes_sites:
         return "none"
     return "mean" if level == "frames" else "extremes"
 
@@ -70,10 +79,12 @@ def default_basis(
     if cutoff is None:
         cutoff = max(ranks.gather(suggest_cutoff(pool) if len(pool) else 0.0))
 
-    usual = ACE.of_size(elements, cutoff, size=int(size))
-    body_order = usual.body_order if curation.body_order is None else curation.body_order
+    body_order = USUAL_BODY_ORDER if curation.body_order is None else curation.body_order
     if curation.degree is not None:
         return ACE(elements, cutoff, body_order, curation.degree)
+    usual = ACE.suited_to(elements, cutoff, USUAL_BODY_ORDER, int(size))
     if body_order == usual.body_order:
         return usual
-    return ACE.of_size(elements, cutoff, body_order, max(usual.size, MIN_SIZE_AT_OTHER_BODY_ORDER))
+    return ACE.suited_to(
+        elements, cutoff, body_order, max(usual.size, MIN_SIZE_AT_OTHER_BODY_ORDER)
+    )

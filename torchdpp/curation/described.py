@@ -7,14 +7,19 @@ from torch.distributed import ProcessGroup
 
 from torchdpp.curation.candidates import find_candidates
 from torchdpp.curation.defaults import default_basis
-from torchdpp.curation.descriptor_sources import check_sources, load_descriptors
+from torchdpp.curation.descriptor_sources import (
+    DEFAULT_BASIS,
+    check_sources,
+    load_descriptors,
+    named_sources,
+)
 from torchdpp.curation.features import FeatureStore, OutsideFeatures, SelectorInput
 from torchdpp.curation.settings import Curation
 from torchdpp.descriptors.ace import ACE
-from torchdpp.descriptors.describers import Describer, as_describer
+from torchdpp.descriptors.describers import CPU, Describer, NoSitesError, as_describer
 from torchdpp.descriptors.protocol import OneDescriptor
 from torchdpp.numerics.ranks import Ranks
-from torchdpp.structures.pool import Pool
+from torchdpp.structures.pool import Pool, first_read
 from torchdpp.structures.reading import open_pool
 
 
@@ -57,10 +62,20 @@ class DescribedPool:
         self.outside = None if curation.features is None else OutsideFeatures(curation, pool)
         self._descriptors: dict[str, Descriptors] = {}
 
-    @property
     def has_sites(self) -> bool:
         """Whether the features can be had for each atom."""
-        return self.outside is None or self.outside.sites is not None
+        if self.outside is not None:
+            return self.outside.sites is not None
+        if named_sources(self.curation) == [DEFAULT_BASIS] and not self.curation.features_key:
+            return True
+        describer = self.descriptors("none").describer
+        if not describer.reads_atoms:
+            return True
+        try:
+            describer.rows(first_read(self.pool), "none", CPU)
+        except NoSitesError:
+            return False
+        return True
 
     def descriptors(self, reduce: str) -> Descriptors:
         """The default basis is smaller where more rows are kept, so it depends on ``reduce``."""
@@ -83,8 +98,11 @@ class DescribedPool:
             return found._replace(rows=found.rows.to(self.curation.device))
         parts = [self.frames] if self.given is None else [self.frames, self.given]
         rows, *given = self.store.rows(self.descriptors(reduce).describer, parts, reduce)
-        sites = self.frames.atom_counts if reduce == "none" else None
-        return SelectorInput(rows, given[0] if given else None, sites)
+        found = SelectorInput(rows, given[0] if given else None)
+        if reduce != "none":
+            return found
+        given_sites = None if self.given is None else self.given.atom_counts
+        return found._replace(sites=self.frames.atom_counts, given_sites=given_sites)
 
     def _default_basis(self, reduce: str) -> ACE:
         if self._is_shard:

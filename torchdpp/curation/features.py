@@ -34,7 +34,8 @@ class SelectorInput(NamedTuple):
 
     rows: Rows
     given: Rows | None
-    sites: np.ndarray | None
+    sites: np.ndarray | None = None
+    given_sites: np.ndarray | None = None
 
 
 class FeatureStore:
@@ -112,7 +113,7 @@ class OutsideFeatures:
         """The rows of some frames, in ascending order, with their sites pooled by ``reduce``."""
         rows, given = self.rows, self.given
         if self.sites is None:
-            return SelectorInput(_subset(rows, frames), given, None)
+            return SelectorInput(_subset(rows, frames), given)
         sites = self.sites[frames]
         is_wanted = np.isin(np.arange(len(self.sites)), frames)
         rows = _subset(rows, np.flatnonzero(is_wanted.repeat(self.sites)))
@@ -120,7 +121,7 @@ class OutsideFeatures:
             return SelectorInput(rows, given, sites)
         if given is not None:
             given = pool_lone_sites(given, reduce)
-        return SelectorInput(pool_rows(rows, sites, reduce), given, None)
+        return SelectorInput(pool_rows(rows, sites, reduce), given)
 
     def _match_frames_or_atoms(self, pool: Pool, name: str) -> None:
         size, atoms = self.rows.size, pool.atom_counts.sum()

@@ -27,6 +27,7 @@ from torchdpp.numerics.rows import Rows
 from torchdpp.selectors.auto import Auto
 from torchdpp.selectors.dispatch import Method, as_selector, require_use_of
 from torchdpp.selectors.machinery.plan import Plan, budget_of, group_names
+from torchdpp.structures.likely_forces import likely_forces
 from torchdpp.structures.pool import as_pool, input_paths
 
 
@@ -189,12 +190,14 @@ class PreparedPool:
         if self.selector.reads_features:
             features = self.described.features(self.reduce)
         else:
-            features = SelectorInput(Rows.of(torch.zeros(len(local), 1)), None, None)
+            features = SelectorInput(Rows.of(torch.zeros(len(local), 1)), None)
         return Plan(
             self.selector,
             features.rows,
             given=features.given if "given" in self.selector.uses else None,
             sites=features.sites,
+            given_sites=features.given_sites,
+            site_weights=self._site_weights(features),
             exclude=exclude,
             cost=cost,
             weights=weights,
@@ -228,9 +231,9 @@ class PreparedPool:
         require_use_of(
             self.selector, {"given": given, "weights": curation.weights, "process_group": group}
         )
-        self.level = default_level(curation, described.has_sites)
-        self.reduce = reduction(self.selector, self.level)
-        if self.level != "frames" and not described.has_sites:
+        self.level = default_level(curation, self.selector, described.has_sites)
+        self.reduce = reduction(self.selector, self.level, is_alone=group is None)
+        if self.level != "frames" and described.outside and not described.has_sites():
             raise ValueError(f"The level {self.level} needs features with a row for each atom.")
         if self.level == "forces" and self.selector.reads_features:
             is_plain = group is None and not curation.min_per_group and not described.outside
@@ -239,6 +242,12 @@ class PreparedPool:
                     "The level forces needs the method auto, a descriptor and one process, "
                     "and takes no groups."
                 )
+
+    def _site_weights(self, features: SelectorInput) -> np.ndarray | None:
+        frames = self.described.frames
+        if features.sites is None or not isinstance(self.selector, Auto):
+            return None
+        return likely_forces(frames) if np.array_equal(features.sites, frames.atom_counts) else None
 
     def _groups(self) -> np.ndarray | None:
         if not self.curation.min_per_group:

@@ -65,7 +65,7 @@ def recorded_settings(
     }
     if basis is not None:
         optional |= {"cutoff": basis.cutoff, "body_order": basis.body_order}
-        optional |= {"degree": basis.degree, "basis_size": basis.size}
+        optional |= {"degree": basis.settings().get("degree"), "basis_size": basis.size}
     optional["descriptor"] = descriptors_in_words(curation)
     optional["layer"] = curation.layer
     optional["features_key"] = feature_keys(curation) or None

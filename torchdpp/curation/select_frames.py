@@ -32,7 +32,7 @@ def select_frames(
     descriptor: DescriptorSource | None = None,
     features: FeatureSource | None = None,
     given: PoolLike | FeatureSource | None = None,
-    train_on: str = "energies",
+    train_on: str | None = None,
     level: str | None = None,
     cache: Caching = False,
     device: Device = None,

@@ -28,7 +28,8 @@ class Curation:
 
     Attributes:
         method: As for :func:`select`.
-        train_on: ``"energies"`` or ``"forces"``. It sets the default ``level``.
+        train_on: ``"energies"`` sets the default ``level`` to frames, and ``"forces"``, which means
+            both, sets it to sites. Without it, that is sites for ``auto`` and frames for the rest.
         level: ``"frames"`` looks at each frame's mean descriptor. ``"sites"`` also sees one odd
             atom in a large cell. ``"forces"`` also counts what each frame's forces would teach.
         given: Structures that are labelled already.
@@ -59,7 +60,7 @@ class Curation:
 
     method: Method = "auto"
     _: KW_ONLY
-    train_on: str = "energies"
+    train_on: str | None = None
     level: str | None = None
     given: PoolLike | None = None
     cost: str | Numbers | None = None
@@ -82,7 +83,8 @@ class Curation:
     device: Device = None
 
     def __post_init__(self) -> None:
-        one_of("train_on", self.train_on, TRAINING_LABELS)
+        if self.train_on is not None:
+            one_of("train_on", self.train_on, TRAINING_LABELS)
         if self.level is not None:
             one_of("level", self.level, LEVELS)
         if self.min_distance is not None:

@@ -28,6 +28,10 @@ CPU = torch.device("cpu")
 Batched = Callable[["Batch"], Tensor]
 
 
+class NoSitesError(ValueError):
+    """A function does not give a row for each atom, where that is needed."""
+
+
 @dataclass(frozen=True)
 class Describer:
     """A descriptor of any kind, ready for the frames of one pool.
@@ -179,7 +183,8 @@ def _frame_by_frame(
             values = as_tensor("the descriptor", function(atoms), device).detach().double()
             rows.append(_rows_of_frame(values, len(atoms), reduce))
         except ValueError as error:
-            raise ValueError(f"{place_of(frames, index)}: {error}") from error
+            kind = NoSitesError if isinstance(error, NoSitesError) else ValueError
+            raise kind(f"{place_of(frames, index)}: {error}") from error
     if len({row.shape[1] for row in rows}) > 1:
         raise ValueError("The descriptor's length differs between frames.")
     return torch.cat(rows)
@@ -191,7 +196,7 @@ def _rows_of_frame(values: Tensor, atoms: int, reduce: str) -> Tensor:
     if values.ndim == 2 and len(values) == atoms:
         return pool_sites(values, np.array([atoms]), reduce)
     if values.ndim > 1 or reduce in ("none", "extremes"):
-        raise ValueError(
+        raise NoSitesError(
             f"the descriptor has shape {list(values.shape)}, "
             f"not a row for each of the {atoms} atoms."
         )

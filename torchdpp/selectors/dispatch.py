@@ -49,6 +49,8 @@ def select(
     groups: Names | None = None,
     min_per_group: int = 0,
     sites: Indices | None = None,
+    given_sites: Indices | None = None,
+    site_weights: Numbers | None = None,
     process_group: ProcessGroup | None = None,
 ) -> Tensor:
     """Choose the rows worth labelling.
@@ -68,7 +70,11 @@ def select(
         groups: ``[rows]`` names or numbers.
         min_per_group: So many rows are first chosen within each group.
         sites: ``[frames]`` atom counts. ``features`` and ``given`` then have a row for each atom,
-            while the result and all other arguments are by frame.
+            while the result and the arguments above are by frame. ``auto`` then chooses for forces.
+        given_sites: The atom counts of the frames in ``given``. Without them, each of its rows
+            counts as a frame of one atom.
+        site_weights: ``[atoms]``: the likely size of the force on each atom, in any unit. ``auto``
+            looks harder where it is large. ``select_frames`` estimates it from the structures.
         process_group: ``features`` is then this rank's shard. Rows are numbered through the ranks
             in order, and every rank gets the same result.
 
@@ -88,6 +94,8 @@ def select(
         groups=groups,
         min_per_group=min_per_group,
         sites=sites,
+        given_sites=given_sites,
+        site_weights=site_weights,
         process_group=process_group,
     )
     require_use_of(selector, conditions)

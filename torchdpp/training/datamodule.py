@@ -52,7 +52,7 @@ class CurationDataModule(LightningDataModule):
         min_per_group: This many frames are first chosen within each ``config_type``.
         min_distance: Training frames are left out if two atoms are closer than this share of the
             sum of their covalent radii.
-        train_on: ``"energies"`` or ``"forces"``, which sets the default ``level``.
+        train_on: ``"energies"`` or ``"forces"``, as for ``torchdpp.Curation``.
         level: What selection looks at: ``"frames"``, ``"sites"`` or ``"forces"``.
         cache: Keep descriptors on disk for the next run.
         record: A path for the record of the first subset.
@@ -94,7 +94,7 @@ class CurationDataModule(LightningDataModule):
         weights: str | Numbers | None = None,
         min_per_group: int = 0,
         min_distance: float | None = None,
-        train_on: str = "energies",
+        train_on: str | None = None,
         level: str | None = None,
         cache: Caching = False,
         record: str | os.PathLike[str] | None = None,

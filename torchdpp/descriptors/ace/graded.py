@@ -49,7 +49,9 @@ def graded_layout(numbers: list[int], cutoff: float, body_order: int, size: int)
         kind.setdefault(function.channels, []).append(function)
     used = {function.invariant for function in functions if function.invariant is not None}
     invariants = sorted(used, key=lambda invariant: (len(invariant.factors), invariant))
-    place_of: dict[Invariant | None, int] = {invariant: place for place, invariant in enumerate(invariants)}
+    place_of: dict[Invariant | None, int] = {
+        invariant: place for place, invariant in enumerate(invariants)
+    }
     channels = 1 + max((f.channel for v in invariants for f in v.factors), default=0)
     embedding = element_channels(numbers)
     columns = [function for group in (*pairs.values(), *products.values()) for function in group]

@@ -24,8 +24,10 @@ class Draws:
     def __init__(self, selector: Algorithm, task: Task) -> None:
         self.selector, self.task = selector, task
         self.copies = torch.zeros(0, dtype=torch.long, device=task.rows.device)
-        if task.given is not None and task.sites is None:
+        if task.given is not None:
             is_copy = copies_of_given(task.rows, task.given)
+            if task.sites is not None:  # A frame is a copy if each of its sites is.
+                is_copy = torch.segment_reduce(is_copy.float(), "min", lengths=task.sites) > 0
             self.copies = task.rows.marked(is_copy)
             if len(self.copies):
                 self.task = task.subset((~is_copy).nonzero()[:, 0])

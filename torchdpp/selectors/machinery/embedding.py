@@ -14,7 +14,9 @@ SAMPLE = 8192
 WHITEN = 0.3  # at one, axes that hold only noise would count as much as the others
 
 
-def embedding(rows: Rows) -> tuple[Callable[[Tensor], Tensor], int]:
+def embedding(
+    rows: Rows, max_axes: int = AXES, whitening: float = WHITEN
+) -> tuple[Callable[[Tensor], Tensor], int]:
     """A map to float32 points of mean square length one, and their dimension.
 
     Columns are standardised, rows beyond the typical distance are drawn in logarithmically, and
@@ -43,15 +45,15 @@ def embedding(rows: Rows) -> tuple[Callable[[Tensor], Tensor], int]:
         add_gram(part, standardise(block))
         gram += part
     values, axes = map(rows.ranks.first, torch.linalg.eigh(symmetric(rows.ranks.sum(gram))))
-    values, axes = values[-AXES:].clamp(min=0) / rows.total, axes[:, -AXES:]
-    weights = (values + 1e-7 * values.sum() + 1e-30) ** (-WHITEN / 2)
+    values, axes = values[-max_axes:].clamp(min=0) / rows.total, axes[:, -max_axes:]
+    weights = (values + 1e-7 * values.sum() + 1e-30) ** (-whitening / 2)
     weights /= (values * weights**2).sum().sqrt().clamp(min=1e-15)
     axes, weights = axes.float(), weights.float()
 
     def place(block: Tensor) -> Tensor:
         points = standardise(block)
         along = points @ axes
-        if rows.width > AXES:
+        if rows.width > max_axes:
             # What the axes miss is one more coordinate, so that a row rare there stays rare.
             missed = torch.linalg.vector_norm(points, dim=1).square() - along.square().sum(dim=1)
             return torch.cat(
@@ -59,4 +61,4 @@ def embedding(rows: Rows) -> tuple[Callable[[Tensor], Tensor], int]:
             )
         return along * weights
 
-    return place, min(rows.width, AXES + 1)
+    return place, min(rows.width, max_axes + 1)

@@ -11,7 +11,6 @@ from torch.distributed import ProcessGroup
 
 from torchdpp.numerics.array_types import Indices, Names, Numbers
 from torchdpp.numerics.checks import as_tensor, per_row, real_number, row_indices, whole_number
-from torchdpp.numerics.pooling import pool_lone_sites, pool_rows
 from torchdpp.numerics.rows import Features, Rows, as_given, as_rows, home_device
 from torchdpp.numerics.seeds import on_device, skip_over
 from torchdpp.selectors.machinery.drawing import Draws, DrawsWithGroups
@@ -28,6 +27,8 @@ class Conditions(TypedDict, total=False):
     groups: Names | None
     min_per_group: int
     sites: Indices | None
+    given_sites: Indices | None
+    site_weights: Numbers | None
     process_group: ProcessGroup | None
 
 
@@ -141,6 +142,8 @@ def _check_together(selector: Algorithm, conditions: Conditions) -> None:
     min_per_group = whole_number("min_per_group", conditions.get("min_per_group", 0))
     if ("groups" in present) != (min_per_group > 0):
         raise ValueError("groups and min_per_group go together.")
+    if "sites" not in present and present & {"given_sites", "site_weights"}:
+        raise ValueError("given_sites and site_weights need sites.")
     refuse_unused(selector, conditions)
     if "process_group" in present and present & {"cost", "groups", "sites"}:
         raise ValueError("budget, groups and sites need all rows in one process.")
@@ -154,8 +157,9 @@ def _make_task(selector: Algorithm, rows: Rows, conditions: Conditions) -> Task:
         conditions.get("weights"),
     )
     if sites is not None:
-        counts = _atom_counts(sites, rows)
-        task = replace(task, sites=counts) if "sites" in selector.uses else _pooled(task, counts)
+        task = _with_sites(task, sites, conditions)
+        if "sites" not in selector.uses:
+            task = task.pooled("extremes")
     count = _local_count(task)
     if cost is not None:
         task = replace(task, cost=per_row("cost", cost, count, rows.device, zero=False).detach())
@@ -169,20 +173,25 @@ def _local_count(task: Task) -> int:
     return task.rows.size if task.sites is None else len(task.sites)
 
 
-def _atom_counts(sites: Indices, rows: Rows) -> Tensor:
-    counts = as_tensor("sites", sites, rows.device)
+def _with_sites(task: Task, sites: Indices, conditions: Conditions) -> Task:
+    rows, given_sites = task.rows, conditions.get("given_sites")
+    task = replace(task, sites=_atom_counts("sites", sites, rows.size, rows.device))
+    if given_sites is not None and task.given is not None:
+        counts = _atom_counts("given_sites", given_sites, len(task.given), rows.device)
+        task = replace(task, given_sites=counts)
+    site_weights = conditions.get("site_weights")
+    if site_weights is not None:
+        checked = per_row("site_weights", site_weights, rows.size, rows.device, zero=True)
+        task = replace(task, site_weights=checked.detach())
+    return task
+
+
+def _atom_counts(name: str, sites: Indices, rows: int, device: torch.device) -> Tensor:
+    counts = as_tensor(name, sites, device)
     whole = counts.ndim == 1 and not counts.is_floating_point()
-    if not whole or (counts < 1).any() or counts.sum() != rows.size:
-        raise ValueError(f"sites must be atom counts that sum to the {rows.size} rows of features.")
+    if not whole or (counts < 1).any() or counts.sum() != rows:
+        raise ValueError(f"{name} must be atom counts that sum to the {rows} rows of its features.")
     return counts.long()
-
-
-def _pooled(task: Task, counts: Tensor) -> Task:
-    """One row for each frame, for a selector that does not use sites."""
-    frames = replace(pool_rows(task.rows, counts.cpu().numpy(), "extremes"), peak=task.rows.peak)
-    if task.given is None:
-        return Task(frames)
-    return Task(frames, pool_lone_sites(Rows.of(task.given), "extremes").dense())
 
 
 def _left_out(task: Task, exclude: Indices | None) -> Tensor:

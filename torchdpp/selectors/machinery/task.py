@@ -7,6 +7,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from torchdpp.numerics.pooling import pool_rows
 from torchdpp.numerics.rows import Rows
 from torchdpp.numerics.seeds import Generator
 
@@ -23,6 +24,8 @@ class Task:
         cost: ``[candidates]``, above zero.
         weights: ``[candidates]`` quality scores, above zero.
         sites: ``[candidates]`` atom counts. The rows are then atoms, one frame after another.
+        given_sites: The same for ``given``, if its frames are known.
+        site_weights: ``[rows]``, with ``sites``: the likely size of the force on each atom.
     """
 
     rows: Rows
@@ -30,6 +33,8 @@ class Task:
     cost: Tensor | None = None
     weights: Tensor | None = None
     sites: Tensor | None = None
+    given_sites: Tensor | None = None
+    site_weights: Tensor | None = None
 
     def __len__(self) -> int:
         return self.rows.total if self.sites is None else len(self.sites)
@@ -48,18 +53,45 @@ class Task:
 
     def subset(self, candidates: Tensor) -> "Task":
         """The same task with only these candidates, which are numbered afresh."""
-        return Task(
-            self.rows.subset(self.rows_of(candidates)),
-            self.given,
+        rows = self.rows_of(candidates)
+        return replace(
+            self,
+            rows=self.rows.subset(rows),
             cost=None if self.cost is None else self.cost[candidates],
             weights=None if self.weights is None else self.weights[candidates],
             sites=None if self.sites is None else self.sites[candidates],
+            site_weights=None if self.site_weights is None else self.site_weights[rows],
         )
 
     def also_given(self, candidates: Tensor) -> "Task":
         """The same task, with these candidates' rows counted as labelled."""
         rows = self.rows.take(self.rows_of(candidates))
-        return replace(self, given=rows if self.given is None else torch.cat([self.given, rows]))
+        counts = None if self.sites is None else self.sites[candidates]
+        if self.given is None:
+            return replace(self, given=rows, given_sites=counts)
+        if counts is not None:
+            counts = torch.cat([self._given_counts(), counts])
+        return replace(self, given=torch.cat([self.given, rows]), given_sites=counts)
+
+    def pooled(self, reduce: str) -> "Task":
+        """The same task with one row for each frame: ``"mean"`` or ``"extremes"`` of its sites."""
+        assert self.sites is not None
+        frames = replace(
+            pool_rows(self.rows, self.sites.cpu().numpy(), reduce), peak=self.rows.peak
+        )
+        given = None
+        if self.given is not None:
+            given = pool_rows(
+                Rows.of(self.given), self._given_counts().cpu().numpy(), reduce
+            ).dense()
+        return Task(frames, given, self.cost, self.weights)
+
+    def _given_counts(self) -> Tensor:
+        """A given row whose frame is not known counts as a frame of one atom."""
+        assert self.given is not None
+        if self.given_sites is not None:
+            return self.given_sites
+        return torch.ones(len(self.given), dtype=torch.long, device=self.given.device)
 
 
 # From a budget and a random generator to distinct candidates, in order of choice. Where the task

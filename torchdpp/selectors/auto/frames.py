@@ -1,7 +1,4 @@
-"""The default method: greedy I-optimal design under a Gaussian process.
-
-I-optimal means that each pick lowers the model's uncertainty, summed over the pool, as much as
-any other could for its cost. docs/maths.md has the definition. A draw takes these steps:
+"""The design for energies, in which each row is one observation. A draw takes these steps:
 
 1. The rows are embedded as points, in coordinates that ignore the columns' scales.
 2. A pool too large for memory is thinned, and the rest is reduced to a few thousand landmarks.
@@ -17,14 +14,14 @@ from torch import Tensor
 
 from torchdpp.numerics.ranks import Ranks
 from torchdpp.numerics.rows import Rows
+from torchdpp.numerics.scaling import squared_distances
 from torchdpp.numerics.seeds import Generator
-from torchdpp.selectors.base import Selector
+from torchdpp.selectors.auto.gaussian_process import LABEL_NOISE, posterior_covariance
 from torchdpp.selectors.machinery.budgets import expected_picks, those_that_fit
 from torchdpp.selectors.machinery.copies import copies_of_earlier
 from torchdpp.selectors.machinery.embedding import embedding
-from torchdpp.selectors.machinery.gaussian_process import LABEL_NOISE, posterior_covariance
 from torchdpp.selectors.machinery.sequential import choose_greedily
-from torchdpp.selectors.machinery.task import Draw, Task
+from torchdpp.selectors.machinery.task import Task
 from torchdpp.selectors.machinery.thinning import Landmarks, coreset, nearest
 from torchdpp.selectors.machinery.variance import KernelVariance
 
@@ -34,37 +31,43 @@ LANDMARKS_PER_PICK = 2.5
 MAX_DESIGNED_PICKS = 2000  # Later picks are drawn by distance, which takes linear time.
 MASS_POWER = 1.3  # Above one, it trades a little of the errors' tail for a lower mean error.
 SHORTLIST_SLACK = 0.6  # Gains off the shortlist fall too, so it stays in use a little longer.
+SMALL_GROUP_SHARE = 0.04  # of the pool
+SMALL_GROUP_GAIN = 2.5
+MAX_SMALL_GROUP_WEIGHT = 12.0
 ISOLATED_SHARE_OF_PICKS = 0.02
 ISOLATED_SHARE_OF_BUDGET = 1 / 3
 
 
-class Auto(Selector):
-    """The best method that we have measured. It has no options, and may change in a release."""
+class FrameDesign:
+    """Embeds the task's rows once, for any number of draws."""
 
-    uses = frozenset({"given", "cost", "process_group"})
-    version = 2
-
-    def prepare(self, task: Task) -> Draw:
+    def __init__(self, task: Task) -> None:
         everything = task.rows if task.given is None else task.rows.followed_by(task.given)
         embed, width = embedding(everything)
-        embedded = task.rows.map(embed, width)
-        given = None if task.given is None else embed(task.given)
-        in_memory = task.rows.collect(embed) if embedded.total <= MAX_ROWS_IN_MEMORY else None
+        self.embedded, self.cost = task.rows.map(embed, width), task.cost
+        self.given = None if task.given is None else embed(task.given)
+        if self.embedded.total <= MAX_ROWS_IN_MEMORY:
+            self.embedded = self.embedded.holding(task.rows.collect(embed))
 
-        def draw(budget: float, rng: Generator) -> Tensor:
-            if in_memory is None:
-                candidates = _thinned_pool(embedded, task.cost, budget, rng)
-            else:
-                numbers = torch.arange(embedded.size, device=embedded.device) + embedded.offset
-                candidates = WeightedPoints(
-                    in_memory, in_memory.new_ones(len(numbers)), numbers, task.cost
-                )
-            candidates = _from_all_ranks(candidates, embedded.ranks)
-            picks = _design(candidates, given, budget, rng)
-            picks = _spend_the_rest(picks, candidates, given, budget, rng)
-            return embedded.ranks.first(candidates.numbers[picks])
-
-        return draw
+    def draw(self, budget: float, rng: Generator, taken: Tensor | None = None) -> Tensor:
+        """``taken`` are rows that have been chosen already, and so count as labelled."""
+        embedded, given = self.embedded, self.given
+        if embedded.total > MAX_ROWS_IN_MEMORY:
+            candidates = _thinned_pool(embedded, self.cost, budget, rng)
+        else:
+            numbers = torch.arange(embedded.size, device=embedded.device) + embedded.offset
+            points = embedded.collect(Tensor.float)
+            candidates = WeightedPoints(points, points.new_ones(len(points)), numbers, self.cost)
+        candidates = _from_all_ranks(candidates, embedded.ranks)
+        if taken is not None and len(taken):
+            candidates = candidates.where(~torch.isin(candidates.numbers, taken))
+            chosen = embedded.take(taken).float()
+            given = chosen if given is None else torch.cat([given, chosen])
+        if len(candidates) == 0 or budget < float(candidates.cost_or_ones().min()):
+            return candidates.numbers[:0]
+        picks = _design(candidates, given, budget, rng)
+        picks = _spend_the_rest(picks, candidates, given, budget, rng)
+        return embedded.ranks.first(candidates.numbers[picks])
 
 
 @dataclass(frozen=True)
@@ -85,6 +88,10 @@ class WeightedPoints:
 
     def __len__(self) -> int:
         return len(self.points)
+
+    def where(self, kept: Tensor) -> "WeightedPoints":
+        cost = None if self.cost is None else self.cost[kept]
+        return WeightedPoints(self.points[kept], self.masses[kept], self.numbers[kept], cost)
 
     def cost_or_ones(self) -> Tensor:
         return torch.ones_like(self.masses, dtype=torch.float64) if self.cost is None else self.cost
@@ -118,7 +125,8 @@ def _design(
         budget = designed if candidates.cost is None else budget * (designed / wanted)
 
     covariance = posterior_covariance(landmarks.points, given, rng)
-    variance = KernelVariance(covariance, landmarks.masses**MASS_POWER, LABEL_NOISE)
+    masses = landmarks.masses**MASS_POWER * _small_group_weights(landmarks)
+    variance = KernelVariance(covariance, masses, LABEL_NOISE)
     # Points that are all but the same would get the same label, so only the cheapest competes.
     copies = copies_of_earlier(landmarks.points)
     picks = choose_greedily(variance, budget, landmarks.cost, slack=SHORTLIST_SLACK, taken=copies)
@@ -138,6 +146,31 @@ def _landmarks(
         masses = sampler.owned(count)
     cost, order = candidates.cost_or_ones()[places].sort(stable=True)
     return WeightedPoints(candidates.points[places[order]], masses[order], places[order], cost)
+
+
+def _small_group_weights(landmarks: WeightedPoints) -> Tensor:
+    """``[landmarks]``: above one in a small group that lies apart from the rest of the pool.
+
+    Such a group is another phase, like gas beside solids. Its frames differ little as points, yet
+    their energies vary widely, and no other frame tells of them. A lone outlier gains nothing here.
+    """
+    points, masses = landmarks.points, landmarks.masses
+    count = min(len(points), 1000)
+    if SMALL_GROUP_SHARE * count < 4:
+        return torch.ones_like(masses)
+    totals = masses.double().cpu().cumsum(0)
+    evenly = (torch.arange(count, device=totals.device) + 0.5) * totals[-1] / count
+    like_pool = points[torch.searchsorted(totals, evenly).to(points.device)]
+
+    def distance_to(others: Tensor, rank: int) -> Tensor:
+        squares = (squared_distances(part, others) for part in points.split(512))
+        return torch.cat([part.topk(rank, largest=False).values[:, -1] for part in squares]).sqrt()
+
+    to_the_rest = distance_to(like_pool, int(SMALL_GROUP_SHARE * count) + 1)
+    to_companions = distance_to(points, 3)  # The first of the three is the point itself.
+    gaps = (to_the_rest - 1.5 * to_companions).clamp(min=0)
+    usual = to_the_rest.quantile(0.5).clamp(min=1e-3)
+    return (1 + (SMALL_GROUP_GAIN * gaps / usual).square()).clamp(max=MAX_SMALL_GROUP_WEIGHT)
 
 
 def _distance_sampler(candidates: WeightedPoints, given: Tensor | None) -> Landmarks:
