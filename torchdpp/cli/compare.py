@@ -19,14 +19,14 @@ def build_parser() -> Parser:
     add = parser.add_argument
     add("pool", nargs="*", metavar="POOL", help="files, globs or folders of labelled structures")
     add("-o", "--output", metavar="DIR", help="the folder for results.csv and report.html")
-    add("--methods", nargs="+", default=["random", "kmeans", "maxvol", "dpp", "auto"], metavar="M")
+    add("--methods", nargs="+", metavar="M", help="those of select, or class paths")
     add(
         "--sizes",
         nargs="+",
         metavar="N",
         help="frames, or budgets with --cost; d is the basis size",
     )
-    add("--trials", type=int, default=5, metavar="T")
+    add("--trials", type=int, metavar="T", help="by default, 3 for the network and else 5")
     add("--cost", metavar="COST", help="plot against atoms, atoms^3 or a per-frame key")
     add("--test", nargs="+", metavar="FILE", help="labelled structures to transfer to")
     add(
@@ -34,7 +34,13 @@ def build_parser() -> Parser:
     )
     add("--seed", type=int, default=0)
     add("--detail-sizes", nargs="+", default=[], metavar="N", help="where subsets are examined")
-    add = parser.add_argument_group("model (by default, a linear fit to energies)").add_argument
+    add = parser.add_argument_group("the model that is trained on each subset").add_argument
+    add(
+        "--judge",
+        choices=("network", "linear"),
+        help="a quick network on energies and forces, or linear ACE. The default is the network if "
+        "the frames have forces, unless --train-on energies, a basis or a ridge is given",
+    )
     add(
         "--ridge",
         nargs="+",
@@ -113,6 +119,7 @@ def run(command: str, arguments: list[str]) -> None:
             for r in _listed(options.ridge)
         ],
         train_on=options.train_on,
+        judge=options.judge,
         model=options.model,
         trainer=options.trainer,
         batch_size=options.batch_size,
@@ -127,11 +134,11 @@ def run(command: str, arguments: list[str]) -> None:
     say(f"Report: {Path(options.output, 'report.html')}")
 
 
-def _methods(options: argparse.Namespace) -> "Methods":
+def _methods(options: argparse.Namespace) -> "Methods | None":
     """Names, class paths, or from a config a mapping from names of one's own to either."""
     from torchdpp.selectors.dispatch import as_selector
 
-    if isinstance(options.methods, dict):
+    if isinstance(options.methods, dict | None):
         return options.methods
     return [
         as_selector({"class_path": method} if isinstance(method, str) and "." in method else method)
@@ -140,20 +147,14 @@ def _methods(options: argparse.Namespace) -> "Methods":
 
 
 def _print_medians(summary: Path) -> None:
-    from torchdpp.cli.printing import say, table
+    from torchdpp.cli.printing import table
 
     with summary.open(encoding="utf-8", newline="") as file:
         *rows, whole = csv.DictReader(file)
-    errors: dict[str, dict[str, str]] = {}
-    for row in rows:
-        errors.setdefault(row["method"], {})[row["size"]] = (
-            f"{1e3 * float(row['energy_rmse']):,.1f}"
-        )
-    say(
-        f"Median validation RMSE in meV/atom, by size. "
-        f"The whole pool gives {1e3 * float(whole['energy_rmse']):.1f}."
-    )
-    table(
-        ("method", *next(iter(errors.values()))),
-        [(name, *by_size.values()) for name, by_size in errors.items()],
-    )
+    shown = {"energy_rmse": "energy RMSE (meV/atom)", "force_rmse": "force RMSE (meV/Å)"}
+    shown = {key: heading for key, heading in shown.items() if key in whole}
+    lines = []
+    for row in [*sorted(rows, key=lambda row: float(row["size"])), whole]:
+        spent = [f"{float(row[key]):,.0f}" for key in ("frames", "atoms")]
+        lines.append((row["method"], *spent, *(f"{1e3 * float(row[key]):,.1f}" for key in shown)))
+    table(("medians", "frames", "atoms", *shown.values()), lines)

@@ -2,6 +2,7 @@
 
 import json
 from pathlib import Path
+from typing import Any
 
 from torchdpp.storage.identity import without_addresses
 from torchdpp.storage.whole_files import write_text
@@ -31,6 +32,14 @@ def claim_folder(
     folder.mkdir(parents=True, exist_ok=True)
     state = {"format": f"torchdpp-{kind}", "format_version": version, "settings": settings}
     write_text(path, json.dumps(state, indent=1) + "\n")
+
+
+def stored_settings(folder: Path, kind: str) -> dict[str, Any] | None:
+    """Those of the run that the folder holds. ``claim_folder`` reports a damaged file."""
+    try:
+        return dict(json.loads((folder / f"{kind}.json").read_text())["settings"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
 
 
 def _check_same_run(path: Path, version: int, settings: dict[str, object]) -> int:

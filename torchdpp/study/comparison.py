@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Unpack
 
@@ -15,23 +16,27 @@ from torchdpp.numerics.checks import whole_number
 from torchdpp.selectors.base import Selector
 from torchdpp.selectors.dispatch import Method, as_selector
 from torchdpp.storage.class_paths import ClassSpec
-from torchdpp.structures.reading import PoolLike
+from torchdpp.storage.run_folders import stored_settings
+from torchdpp.structures.reading import PoolLike, open_pool
 from torchdpp.study.frames import open_frames
+from torchdpp.study.judging import Judging, wants_network
 from torchdpp.study.report import write_report
-from torchdpp.study.sizes import Sizes, checked_sizes
-from torchdpp.study.study import ModelSettings, Study
+from torchdpp.study.sizes import Sizes, checked_sizes, usual_sizes
+from torchdpp.study.study import Study
 from torchdpp.study.trials import WHOLE
 
 Methods = Sequence[Method] | Mapping[str, Method]
+NETWORK_METHODS = ("random", "dpp", "auto")
+ALL_METHODS = ("random", "kmeans", "maxvol", "dpp", "auto")
 
 
 @torch.no_grad()
 def compare(
     pool: PoolLike,
     output: str | os.PathLike[str],
-    methods: Methods = ("random", "kmeans", "maxvol", "dpp", "auto"),
+    methods: Methods | None = None,
     sizes: Sizes | None = None,
-    trials: int = 5,
+    trials: int | None = None,
     *,
     test: PoolLike | None = None,
     cost: str | None = None,
@@ -41,8 +46,9 @@ def compare(
     features: FeatureSource | None = None,
     given: PoolLike | None = None,
     level: str | None = None,
+    train_on: str | None = None,
+    judge: str | None = None,
     ridges: Sequence[float | None] = (None,),
-    train_on: str = "energies",
     model: ClassSpec | None = None,
     trainer: dict[str, object] | None = None,
     batch_size: int = 4,
@@ -62,8 +68,10 @@ def compare(
         pool: Labelled frames: paths, a ``Pool`` or a list of ``Atoms``.
         output: A folder.
         methods: Each a ``method`` of :func:`select`; as a mapping, under names of your own.
+            The default is random, dpp and auto, and for other judges than the network also
+            kmeans and maxvol.
         sizes: Frames, or budgets if there is a ``cost``. ``"d"`` is the size of the basis.
-        trials: Trial t selects with ``seed + t``.
+        trials: Trial t selects with ``seed + t``. The default is 3 for the network, or else 5.
         test: More labelled frames, to transfer to.
         cost: ``"atoms"``, ``"atoms^3"`` or a per-frame key.
         val_fraction: Of each simulation set, held out to measure the errors.
@@ -73,7 +81,11 @@ def compare(
         given: Labelled frames that every model is trained on, beside its subset.
         ridges: Of the linear fit, ``None`` being automatic. Those after the first add columns.
         train_on: With ``"forces"``, the linear fit uses those too, and force RMSE ranks methods.
-        model: In place of the linear fit, a class path, or ``class_path`` and ``init_args``.
+            Where the judge fits energies alone, selection is for energies too.
+        judge: ``"network"`` is a quick neural potential on energies and forces, and ``"linear"``
+            is linear ACE. The default is the network if the frames have forces, unless
+            ``train_on`` is ``"energies"`` or a basis or a ridge is given.
+        model: In place of those, a class path, or ``class_path`` and ``init_args``.
         trainer: Arguments of that model's ``Trainer``.
         batch_size: Of that model's training.
         detail_sizes: At which the subsets are examined. The default is the middle size.
@@ -82,13 +94,9 @@ def compare(
     Returns:
         The answer in a sentence.
     """
-    whole_number("trials", trials, 1)
-    selectors = _named(methods)
-    frames = open_frames(pool, test, given, val_fraction, seed, train_on == "forces")
     curation = Curation(
         train_on=train_on,
         level=level,
-        given=frames.given,
         cost=cost,
         descriptor=descriptor,
         features=features,
@@ -96,9 +104,25 @@ def compare(
         device=device,
         **choice,
     )
-    judged_by = ModelSettings(ridges, train_on == "forces", model, trainer, batch_size)
-    study = Study(frames, selectors, curation, judged_by, meter)
+    pool, stored = open_pool(pool), stored_settings(Path(output), "compare")
+    is_network = wants_network(judge, pool, curation, sizes, ridges, model, stored)
+    judging = Judging(
+        is_network, is_network or train_on == "forces", ridges, model, trainer, batch_size
+    )
+    if methods is None:
+        methods = NETWORK_METHODS if is_network else ALL_METHODS
+    if trials is None:
+        trials = 3 if is_network else 5
+    whole_number("trials", trials, 1)
+    if not judging.forces and model is None:
+        curation = replace(curation, train_on="energies")
+    frames = open_frames(pool, test, given, val_fraction, seed, judging)
+    study = Study(
+        frames, _named(methods), replace(curation, given=frames.given), judging, meter, stored
+    )
 
+    if sizes is None:
+        sizes = usual_sizes(study.judged.candidates.atom_counts, study.cost, is_network)
     wanted = checked_sizes(sizes, study.basis.size, study.cost, cost is not None)
     middle = [wanted[len(wanted) // 2]]
     details = checked_sizes(detail_sizes or middle, study.basis.size, study.cost, cost is not None)

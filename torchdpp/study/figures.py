@@ -12,10 +12,11 @@ from torchdpp.study.style import label, legend, log_scale, panels, styles
 METRICS = {
     "energy_rmse": "Energy RMSE (meV/atom)",
     "energy_mae": "Energy MAE (meV/atom)",
-    "energy_p99": "99th-percentile error (meV/atom)",
+    "energy_p99": "99th percentile (meV/atom)",
     "r2": "1 − R²",
     "force_rmse": "Force RMSE (meV/Å)",
-    "force_p99": "99th-percentile force error (meV/Å)",
+    "force_mae": "Force MAE (meV/Å)",
+    "force_p99": "99th percentile (meV/Å)",
 }
 
 
@@ -23,7 +24,7 @@ def learning_curves(
     curves: Mapping[str, Mapping[str, Curve]], whole: Mapping[str, float], unit: str
 ) -> Figure:
     """``curves`` goes by metric, then by method."""
-    figure, grid = panels(len(curves), 2)
+    figure, grid = panels(len(curves), 3 if len(curves) > 4 else 2)
     for axes, (metric, methods) in zip(grid, curves.items(), strict=True):
 
         def shown(values: np.ndarray | float, metric: str = metric) -> np.ndarray:

@@ -6,11 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchdpp.numerics.checks import real_number
+from torchdpp.numerics.seeds import generator
 from torchdpp.structures.pool import Pool, geometry_digest
 from torchdpp.structures.reading import PoolLike, open_pool
 from torchdpp.structures.splitting import split_by_group
+from torchdpp.study.judging import Judging
 from torchdpp.training.supervision import check_labels
 
+MAX_NETWORK_ATOMS = 40_000  # Predicting more would take longer than training does.
 log = logging.getLogger("torchdpp")
 
 
@@ -49,7 +52,7 @@ def open_frames(
     given: PoolLike | None,
     val_fraction: float,
     seed: int,
-    forces: bool,
+    judging: Judging,
 ) -> StudyFrames:
     """Read the frames, check their labels, and split them."""
     if not 0 < real_number("val_fraction", val_fraction) < 1:
@@ -57,11 +60,15 @@ def open_frames(
     frames = open_pool(pool)
     if len(frames) < 4:
         raise ValueError(f"A comparison needs at least 4 frames, not {len(frames)}.")
-    needed = ["energy", "forces"] if forces else ["energy"]
+    needed = ["energy", "forces"] if judging.forces else ["energy"]
     labels_used = check_labels(frames, needed, "pool")
     log.info(f"Labels: {labels_used}.")
     among, held_out = split_by_group(frames.groups, [val_fraction], seed)
     validation, elements = frames[held_out], frames.elements
+    if judging.is_network:
+        order = generator(seed, 7).permutation(len(validation))
+        count = validation.atom_counts[order].cumsum().searchsorted(MAX_NETWORK_ATOMS) + 1
+        validation = validation[np.sort(order[:count])]
     given_frames = None if given is None else open_pool(given)
     given_frames = given_frames or None
     if given_frames is not None:

@@ -6,31 +6,29 @@ import numpy as np
 
 from torchdpp.storage.whole_files import write_text
 from torchdpp.study import figures
+from torchdpp.study.answer import answer, median_of
 from torchdpp.study.coverage import SHOWN_GROUPS, add_map, add_rates
 from torchdpp.study.findings import Findings
 from torchdpp.study.page import Page, csv_text
-from torchdpp.study.statistics import curve, verdict
+from torchdpp.study.statistics import curve, rounded
 from torchdpp.study.style import house_style
 from torchdpp.study.tables import write_tables
 
+COLUMNS = {
+    "frames": "Frames",
+    "atoms": "Atoms",
+    "energy_rmse": "Energy RMSE (meV/atom)",
+    "force_rmse": "Force RMSE (meV/Å)",
+    "force_mae": "Force MAE",
+    "force_p99": "Its 99th percentile",
+}
+
 
 def write_report(folder: Path, found: Findings) -> str:
-    """Write every file, and return the answer in a sentence."""
-    forces = found.settings["model"]["forces"] and "force_rmse" in found.whole["errors"]
-    metric, quantity, scale = (
-        ("force_rmse", "force RMSE", "meV/Å")
-        if forces
-        else ("energy_rmse", "energy RMSE", "meV/atom")
-    )
-    random = {found.whole["size"]: np.array([found.whole["errors"][metric]])} | curve(
-        found.random, "random", metric
-    )
-    curves = {method: curve(found.trials, method, metric) for method in found.methods}
-    answer = verdict(
-        curves, dict(sorted(random.items())), found.details[0], found.unit, quantity, scale
-    )
+    """Write every file, and return the answer."""
+    sentences = answer(found)
     write_tables(folder, found)
-    page = Page("Does curation pay on these data?", answer, folder / "figures")
+    page = Page("Does curation pay on these data?", sentences, folder / "figures")
     with house_style():
         _add_curves(page, found)
         groups = [row for size in found.details for row in _add_details(page, found, size)]
@@ -54,7 +52,7 @@ def write_report(folder: Path, found: Findings) -> str:
         csv_text(("size", "group", "frames", "method", "rate", "exact_rate"), groups),
     )
     write_text(folder / "report.html", page.html())
-    return answer
+    return sentences
 
 
 def _add_curves(page: Page, found: Findings) -> None:
@@ -76,6 +74,8 @@ def _add_curves(page: Page, found: Findings) -> None:
     for prefix, suffix, name, where in views:
         keys = {metric: prefix + metric + suffix for metric in figures.METRICS}
         keys = {metric: key for metric, key in keys.items() if key in measured}
+        if "force_rmse" in keys:
+            del keys["r2"]  # Three panels for each kind of label are enough.
         if keys:
             curves = {
                 metric: {m: curve(found.trials, m, key) for m in found.methods}
@@ -86,22 +86,22 @@ def _add_curves(page: Page, found: Findings) -> None:
             )
             caption = (
                 f"Errors {where}: the median and interquartile range of {trials} trials. "
-                "The dashed line is the fit to all candidates. "
-                "R² is drawn as 1 − R², so lower is better in every panel."
+                "The dashed line is the fit to all candidates."
             )
+            if "r2" in keys:
+                caption += " R² is drawn as 1 − R², so lower is better in every panel."
             page.figure(name, figure, caption)
-    rmse = {method: curve(found.trials, method, "energy_rmse") for method in found.methods}
-    sizes = next(iter(rmse.values()))
-    page.table(
-        (
-            f"Median energy RMSE (meV/atom) by number of {found.unit}",
-            *(f"{size:,.10g}" for size in sizes),
-        ),
-        [
-            (method, *(f"{1e3 * np.median(v):,.4g}" for v in by_size.values()))
-            for method, by_size in rmse.items()
-        ],
-    )
+    _add_medians(page, found)
+
+
+def _add_medians(page: Page, found: Findings) -> None:
+    shown = [key for key in COLUMNS if key in ("frames", "atoms", *found.whole["errors"])]
+    rows = []
+    for size in sorted({trial["size"] for trial in found.trials}):
+        for method, trials in found.at(size).items():
+            spent = [f"{median_of(trials, key):,.0f}" for key in shown[:2]]
+            rows.append((method, *spent, *(rounded(median_of(trials, key)) for key in shown[2:])))
+    page.table(("Medians", *(COLUMNS[key] for key in shown)), rows)
 
 
 def _add_details(page: Page, found: Findings, size: float) -> list[tuple[object, ...]]:
@@ -158,6 +158,9 @@ def _settings(found: Findings) -> list[tuple[str, object]]:
     settings, model, frames = found.settings, found.settings["model"], found.frames
     ridge = "chosen from the subset" if model["ridges"][0] is None else model["ridges"][0]
     fitted = "energies and forces" if model["forces"] else "energies"
+    judge = f"linear fit to {fitted}, ridge {ridge}"
+    if settings["network"]:
+        judge = "a small network on a fixed power spectrum, trained on energies and forces"
     basis = ", ".join(f"{key} {value}" for key, value in settings["descriptor"].items())
     parts = {"Candidates": frames.candidates, "Given frames": frames.given}
     parts |= zip(("Validation frames", "Test frames"), frames.held_out, strict=False)
@@ -166,6 +169,6 @@ def _settings(found: Findings) -> list[tuple[str, object]]:
         ("Labels", settings["labels"]),
         ("Selection saw", found.choice),
         ("ACE descriptors", f"{found.features.width:,} functions: {basis}"),
-        ("Model", model["model"] or f"linear fit to {fitted}, ridge {ridge}"),
+        ("Model", model["model"] or judge),
         ("Seed", settings["seed"]),
     ]

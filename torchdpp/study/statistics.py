@@ -11,6 +11,11 @@ from torchdpp.study.values import Values
 Curve = dict[float, np.ndarray]  # for each size, one value for each trial
 
 
+def rounded(value: float, digits: int = 3) -> str:
+    """Without an exponent."""
+    return f"{float(f'{value:.{digits}g}'):,.10g}"
+
+
 def errors(predicted: Values, labels: Values) -> dict[str, float]:
     known = np.isfinite(labels.energies)
     gaps = np.abs(predicted.energies - labels.energies)[known]
@@ -68,6 +73,15 @@ def size_to_match(sizes: Sequence[float], medians: Sequence[float], target: floa
     return float(sizes[at - 1] * (sizes[at] / sizes[at - 1]) ** share)
 
 
+def best_method(curves: dict[str, Curve]) -> str:
+    """The one with the lowest geometric mean, over the sizes, of its median error."""
+    means = {
+        name: np.mean([np.log(np.median(values) + 1e-300) for values in by_size.values()])
+        for name, by_size in curves.items()
+    }
+    return min(means, key=means.__getitem__)
+
+
 def verdict(
     curves: dict[str, Curve], random: Curve, size: float, unit: str, quantity: str, scale: str
 ) -> str:
@@ -81,17 +95,13 @@ def verdict(
         quantity: What the curves hold, such as "energy RMSE".
         scale: The unit of a thousandth of it.
     """
-    means = {
-        name: np.mean([np.log(np.median(v) + 1e-300) for v in by_size.values()])
-        for name, by_size in curves.items()
-    }
-    best = min(means, key=means.__getitem__)
+    best = best_method(curves)
     best_errors, baseline = curves[best][size], float(np.median(random[size]))
     at = f"{size:,.10g} {unit}"
     if best == "random":
         return (
             f"Random sampling is as good as any method tried here: its {quantity} is the "
-            f"lowest over all sizes, and {1e3 * baseline:.3g} {scale} at {at}."
+            f"lowest over all sizes, and {rounded(1e3 * baseline)} {scale} at {at}."
         )
     rng, sizes = generator(0), list(random)
 
@@ -106,8 +116,8 @@ def verdict(
     match = size_to_match(
         sizes, [float(np.median(v)) for v in random.values()], float(np.median(best_errors))
     )
-    figures = f"{quantity} of {1e3 * np.median(best_errors):.3g} {scale} at {at}, "
-    figures += f"where random has {1e3 * baseline:.3g}"
+    figures = f"{quantity} of {rounded(1e3 * float(np.median(best_errors)))} {scale} at {at}, "
+    figures += f"where random has {rounded(1e3 * baseline)}"
     if low <= size or baseline <= np.median(best_errors):
         return (
             f"Random sampling is as good, within the uncertainty of these trials: the best method, "
@@ -115,11 +125,7 @@ def verdict(
         )
 
     def spelled(value: float) -> str:
-        return (
-            f"{float(f'{value:.2g}'):,.10g}"
-            if value < sizes[-1]
-            else f"all {sizes[-1]:,.10g} or more"
-        )
+        return rounded(value, 2) if value < sizes[-1] else f"all {sizes[-1]:,.10g} or more"
 
     spread = (
         f"90% interval: {spelled(low)} to {spelled(high)}"

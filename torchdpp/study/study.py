@@ -1,9 +1,9 @@
 """The steps of a comparison, which ``torchdpp.compare`` takes in turn."""
 
 import logging
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -18,31 +18,21 @@ from torchdpp.descriptors.ace import ACE
 from torchdpp.descriptors.describers import as_describer
 from torchdpp.selectors.base import Selector
 from torchdpp.selectors.determinantal import DPP
-from torchdpp.storage.class_paths import ClassSpec
 from torchdpp.storage.run_folders import claim_folder
 from torchdpp.structures.pool import content_digest
 from torchdpp.study.findings import Findings
 from torchdpp.study.frames import StudyFrames
 from torchdpp.study.journal import Journal
 from torchdpp.study.judges import Judge, JudgedFrames
+from torchdpp.study.judging import Judging
 from torchdpp.study.linear_judge import LinearJudge
+from torchdpp.study.network.judge import NETWORK_VERSION, NetworkJudge
 from torchdpp.study.trials import Job, Runner, baseline_jobs
 from torchdpp.study.values import labels_of
 
 FORMAT_VERSION = 2
 PRODUCTS = ("results.csv", "summary.csv", "groups.csv", "report.html", "figures", "trials.jsonl")
 log = logging.getLogger("torchdpp")
-
-
-@dataclass(frozen=True)
-class ModelSettings:
-    """What is trained on each subset. ``torchdpp.compare`` explains the fields."""
-
-    ridges: Sequence[float | None]
-    forces: bool
-    model: ClassSpec | None
-    trainer: dict[str, object] | None
-    batch_size: int
 
 
 class Study:
@@ -59,15 +49,18 @@ class Study:
         frames: StudyFrames,
         selectors: dict[str, Selector],
         curation: Curation,
-        model: ModelSettings,
+        judging: Judging,
         meter: Meter,
+        stored: dict[str, Any] | None,
     ) -> None:
-        self.frames, self.names, self.model = frames, list(selectors), model
+        self.frames, self.names, self.judging = frames, list(selectors), judging
         if isinstance(curation.descriptor, ACE):
             self.basis = curation.descriptor
         else:
-            use = "force fit" if model.forces else "mean"
+            use = "force fit" if judging.forces and not judging.is_network else "mean"
             self.basis = default_basis(frames.pool, use, curation, frames.given)
+            if stored and curation.degree is None and "degree" in stored.get("descriptor", ()):
+                self.basis = _stored_basis(self.basis, stored["descriptor"])
             if not uses_default_basis(curation):  # These three were then meant for the fit alone.
                 curation = replace(curation, cutoff=None, body_order=None, degree=None)
         self.curation, self.store = curation, FeatureStore(curation.cache, curation.device, meter)
@@ -83,17 +76,17 @@ class Study:
 
     def run(self, folder: Path, sizes: list[float], details: list[float], trials: int) -> Findings:
         """Run the trials that the folder lacks. ``details`` are the sizes to examine."""
-        judge = self._lightning_judge()
+        judge = self._neural_judge()
         settings = self._settings()
         claim_folder(folder, "compare", FORMAT_VERSION, settings, PRODUCTS)
         judge = judge or LinearJudge(
-            self.basis, self.judged, self.store, self.model.ridges, self.model.forces
+            self.basis, self.judged, self.store, self.judging.ridges, self.judging.forces
         )
         journal = Journal(folder / "trials.jsonl")
         seed = self.frames.seed
         runner = Runner(journal, self.methods, self.judged, judge, self.basis, self.cost, seed)
         asked = [Job(m, size, t) for t in range(trials) for m in self.names for size in sizes]
-        doublings = 5 if judge.deterministic else 0
+        doublings = 5 if judge.deterministic else int(self.judging.is_network)
         baseline = baseline_jobs(sizes, trials, float(self.cost.sum()), doublings)
         jobs = list(dict.fromkeys(asked + baseline))
         runner.describe_for(jobs)
@@ -120,13 +113,15 @@ class Study:
             choice=self._choice_in_words(),
         )
 
-    def _lightning_judge(self) -> Judge | None:
-        if self.model.model is None:
+    def _neural_judge(self) -> Judge | None:
+        if self.judging.is_network:
+            return NetworkJudge(self.judged)
+        if self.judging.model is None:
             return None
         from torchdpp.study.lightning_judge import LightningJudge  # Lightning is slow to load.
 
-        trainer = self.model.trainer or {}
-        return LightningJudge(self.model.model, trainer, self.model.batch_size, self.judged)
+        trainer = self.judging.trainer or {}
+        return LightningJudge(self.judging.model, trainer, self.judging.batch_size, self.judged)
 
     def _tell_of_limits(self) -> None:
         for problem in self.described.candidates.left_out:
@@ -152,7 +147,8 @@ class Study:
             "min_distance": self.curation.min_distance,
             "labels": frames.labels_used,
             "descriptor": self.basis.settings(),
-            "model": vars(self.model),
+            "model": self.judging.settings(),
+            "network": NETWORK_VERSION if self.judging.is_network else None,
             "seed": frames.seed,
             "val_fraction": frames.val_fraction,
             "cost": self.curation.cost,
@@ -175,4 +171,15 @@ class Study:
             seen = ", ".join(map(str, descriptors))
         elif curation.features_key:
             seen = f"the arrays {curation.features_key}"
-        return f"{seen}, at the level {curation.level or self.methods['random'].level}"
+        levels = [
+            f"{self.methods[name].level} for {name}" for name in self.names if name != "random"
+        ]
+        return f"{seen}, at the level of {', '.join(levels)}" if levels else "nothing"
+
+
+def _stored_basis(default: ACE, stored: dict[str, Any]) -> ACE:
+    """A run that began on a full basis goes on with it, where the default is now a graded one."""
+    same = all(
+        stored[key] == default.settings()[key] for key in ("elements", "cutoff", "body_order")
+    )
+    return ACE(**stored) if same and default.graded_size is not None else default

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from torchdpp.storage.whole_files import write_text
+from torchdpp.study.answer import median_of
 from torchdpp.study.findings import Findings
 from torchdpp.study.page import csv_text
 from torchdpp.study.statistics import curve
@@ -35,16 +36,13 @@ def write_tables(folder: Path, found: Findings) -> None:
     for method in found.methods:
         curves = [curve(found.trials, method, metric) for metric in metrics]
         for size, values in curves[0].items():
-            medians = (float(np.median(by_size[size])) for by_size in curves)
-            summary.append(
-                (method, size, len(values), *medians, *np.percentile(values, [25, 75]).tolist())
-            )
-    summary.append(
-        ("whole pool", found.whole["size"], 1, *map(found.whole["errors"].get, metrics), "", "")
-    )
-    write_text(
-        folder / "summary.csv",
-        csv_text(
-            ("method", "size", "trials", *metrics, "energy_rmse_q25", "energy_rmse_q75"), summary
-        ),
-    )
+            medians = [float(np.median(by_size[size])) for by_size in curves]
+            quartiles = np.percentile(values, [25, 75]).tolist()
+            spent = [median_of(found.at(size)[method], key) for key in ("frames", "atoms")]
+            summary.append((method, size, len(values), *medians, *quartiles, *spent))
+    whole = found.whole
+    errors, spent = map(whole["errors"].get, metrics), [len(whole["chosen"]), whole["atoms"]]
+    summary.append(("whole pool", whole["size"], 1, *errors, "", "", *spent))
+    last = ("energy_rmse_q25", "energy_rmse_q75", "frames", "atoms")
+    headings = ("method", "size", "trials", *metrics, *last)
+    write_text(folder / "summary.csv", csv_text(headings, summary))

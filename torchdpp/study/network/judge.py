@@ -15,7 +15,7 @@ from torchdpp.study.network.spectrum import PowerSpectrum
 from torchdpp.study.network.training import train
 from torchdpp.study.values import Values
 
-VERSION = 1  # Raise it when the same subset and seed come to give other errors.
+NETWORK_VERSION = 1  # Raise it when the same subset and seed come to give other errors.
 PREDICTED_ATOMS = 256  # at a time, which keeps a block in the processor's cache
 
 
