@@ -45,14 +45,51 @@ def bmdal(method: str, X: torch.Tensor, k: int) -> list[int]:
 
 def quests(frames: list, k: int) -> list[int]:
     """Minimum set cover on QUESTS's own descriptors, with its defaults."""
-    from quests.compression.fps import msc
+    species = sorted({symbol for atoms in frames for symbol in atoms.symbols})
+    sites = torch.tensor([len(atoms) for atoms in frames])
+    return quests_on_sites(torch.from_numpy(quests_descriptors(frames, species)), k, sites)
+
+
+def quests_descriptors(frames: list, species: list[str]) -> np.ndarray:
     from quests.descriptor import get_descriptors, get_descriptors_multicomponent
+
+    frames = [atoms.copy() for atoms in frames]
+    for atoms in frames:
+        if atoms.cell.rank == 0:  # For several elements, QUESTS needs a cell.
+            atoms.center(vacuum=8.0)
+    if len(species) > 1:
+        return get_descriptors_multicomponent(frames, species=species)
+    return get_descriptors(frames)
+
+
+def quests_on_sites(features: torch.Tensor, k: int, sites: torch.Tensor) -> list[int]:
+    from quests.compression.fps import msc
     from quests.entropy import entropy
 
-    species = sorted({symbol for atoms in frames for symbol in atoms.symbols})
-    if len(species) > 1:
-        sites = get_descriptors_multicomponent(frames, species=species)
-    else:
-        sites = get_descriptors(frames)
-    sites = np.split(sites, np.cumsum([len(atoms) for atoms in frames])[:-1])
-    return [int(at) for at in msc(sites, np.array([entropy(own) for own in sites]), k)]
+    by_frame = [rows.numpy() for rows in features.split(sites.tolist())]
+    return [int(at) for at in msc(by_frame, np.array([entropy(rows) for rows in by_frame]), k)]
+
+
+def direct(X: torch.Tensor, k: int, seed: int) -> list[int]:
+    """DIRECT (Qi et al., npj Comput. Mater. 10, 43, 2024) on our descriptors, in random order.
+
+    Principal axes of variance above one are weighted by their variance, BIRCH finds k clusters,
+    and each gives the frame nearest to its centre. Its package brings its own descriptors, which
+    need weights that we cannot download, so these are its steps in scikit-learn.
+    """
+    from sklearn.cluster import Birch
+    from sklearn.decomposition import PCA
+    from sklearn.preprocessing import StandardScaler
+
+    analysis = PCA(min(100, *X.shape), random_state=0)
+    points = analysis.fit_transform(StandardScaler().fit_transform(X.numpy()))
+    points = (points * analysis.explained_variance_ratio_)[:, analysis.explained_variance_ > 1]
+    threshold = 0.5
+    while len(Birch(threshold=threshold, n_clusters=None).fit(points).subcluster_centers_) < k:
+        threshold /= 2
+    labels = Birch(threshold=threshold, n_clusters=k).fit_predict(points)
+    chosen = []
+    for members in (np.flatnonzero(labels == label) for label in np.unique(labels)):
+        distances = np.linalg.norm(points[members] - points[members].mean(axis=0), axis=1)
+        chosen.append(int(members[distances.argmin()]))
+    return np.random.default_rng(seed).permutation(chosen).tolist()

@@ -12,7 +12,7 @@ import torch
 import torchdpp
 from torchdpp.curation.features import FeatureStore
 from torchdpp.selectors.dispatch import METHODS
-from torchdpp.storage.identity import digest
+from torchdpp.storage.identity import digest, file_digest
 from torchdpp.storage.whole_files import write_text
 from torchdpp.structures.splitting import split_by_group
 from torchdpp.study.judges import JudgedFrames
@@ -40,13 +40,16 @@ def write_table(path: Path, headings: tuple[str, ...], rows: list) -> None:
     print(text)
 
 
-def remembered(folder: Path, name: str, compute: Callable[[], Any]) -> Any:
+def remembered(folder: Path, name: str, compute: Callable[[], Any], versions: object = None) -> Any:
     """A result that is kept under ``work/``, so that a stopped experiment goes on where it was.
 
-    It is computed afresh once any selection method has a new version.
+    It is computed afresh when ``versions`` changes. By default, that is when any selection method
+    has a new version or the code of a peer has changed.
     """
-    versions = digest({method: kind.version for method, kind in METHODS.items()})
-    path = folder / "work" / versions / f"{name}.json"
+    if versions is None:
+        ours = {method: kind.version for method, kind in METHODS.items()}
+        versions = [ours, file_digest(Path(__file__).with_name("peers.py"))]
+    path = folder / "work" / digest(versions) / f"{name}.json"
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
         write_text(path, json.dumps(compute()))

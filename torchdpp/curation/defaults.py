@@ -28,7 +28,8 @@ class BasisUse(NamedTuple):
     largest: int
 
 
-# The first three are reductions over sites, for selection. The last is a linear fit to forces.
+# The first three are reductions over sites, for selection. The last is a linear fit to forces,
+# whose three rows for each atom are kept in a temporary file, and so count for less.
 BASIS_USES = {
     "mean": BasisUse(1, 0, 60, 1200),
     "extremes": BasisUse(3, 0, 60, 400),

@@ -8,6 +8,7 @@ from torchdpp.selectors.auto.site_variance import SiteVariance
 
 # Past these, the process has learned all that its features can hold.
 MAX_PICKED_SITES, MAX_PICKED_FRAMES = 16_000, 1000
+MAX_SHARE_OF_BUDGET = 0.85
 MAX_UPDATES = 16  # stale gains that are brought up to date for one pick
 
 
@@ -30,7 +31,10 @@ class Competitors(NamedTuple):
 def pick_frames(
     variance: SiteVariance, competitors: Competitors, share: float, budget: float
 ) -> list[int]:
-    """Spend at most ``share``, or up to ``budget`` if it takes that to see every kind.
+    """Pick until ``share`` is spent, or up to ``budget`` if it takes that to see every kind.
+
+    The last pick may go past the share. Otherwise a large frame would lose to cheap ones only
+    because it does not fit into what is left of that.
 
     Gains mostly fall, so each pick brings only the best few up to date. All are computed afresh
     whenever the picks have grown by half.
@@ -42,10 +46,10 @@ def pick_frames(
     while True:
         allowed = is_open & kinds[:, is_unseen].any(axis=1) & (spent + cost <= budget)
         if not allowed.any():
-            allowed = is_open & (spent + cost <= share)
+            allowed = is_open & (spent + cost <= MAX_SHARE_OF_BUDGET * budget)
             sites = variance.counts[picks].sum()
             is_full = len(picks) >= MAX_PICKED_FRAMES or sites >= MAX_PICKED_SITES
-            if is_full or not allowed.any():
+            if spent >= share or is_full or not allowed.any():
                 return picks
         if len(picks) >= next_refresh:
             scores, next_refresh = variance.gains() / effort, int(1.5 * len(picks)) + 2

@@ -1,0 +1,44 @@
+"""The benchmark's data sets, each as candidates and test frames."""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+import torchdpp
+from experiments.shared_data import REFERENCE, SHIPPED, split
+
+MAX_CANDIDATE_ATOMS, MAX_TEST_ATOMS = 45_000, 20_000
+
+
+class DataSet(NamedTuple):
+    """``budgets`` are in atoms. A set that is ``held_out`` had no part in tuning the selector."""
+
+    path: object
+    budgets: tuple[int, int]
+    held_out: bool = False
+
+
+SETS = {
+    "wbe": DataSet(REFERENCE / "wbe.extxyz.gz", (600, 1500)),
+    "nbmotaw": DataSet(REFERENCE / "nbmotaw.extxyz.gz", (600, 1500)),
+    "hfo": DataSet(SHIPPED / "hfo.extxyz.gz", (100, 300)),
+    "acac": DataSet(REFERENCE / "acac.extxyz.gz", (450, 1200)),
+    "ch4_combustion": DataSet(REFERENCE / "ch4_combustion.extxyz.gz", (500, 1500)),
+    "oc20_relaxations": DataSet(REFERENCE / "oc20_relaxations.extxyz.gz", (1000, 2000)),
+    "ta": DataSet(REFERENCE / "as-found/Ta", (300, 750)),
+    "si": DataSet(REFERENCE / "si-train.extxyz.gz", (500, 1000), held_out=True),
+    "co2_ni100": DataSet(REFERENCE / "co2_ni100.extxyz.gz", (600, 1500), held_out=True),
+}
+
+
+@cache
+def candidates_and_test(name: str) -> tuple[torchdpp.Pool, torchdpp.Pool]:
+    """A third of each simulation set is for testing, so one run's steps fall on both sides."""
+    candidates, test = split(torchdpp.read(SETS[name].path))
+    return at_most(candidates, MAX_CANDIDATE_ATOMS), at_most(test, MAX_TEST_ATOMS)
+
+
+def at_most(pool: torchdpp.Pool, atoms: int) -> torchdpp.Pool:
+    order = np.random.default_rng(0).permutation(len(pool))
+    return pool[np.sort(order[pool.atom_counts[order].cumsum() <= atoms])]
