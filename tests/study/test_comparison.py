@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 
-from tests.samples import alloys
+from tests.samples import alloys, labelled
 from torchdpp import ACE, Pool, compare, featurize, read, select
 from torchdpp.cli.main import main
 from torchdpp.selectors import FPS
@@ -107,6 +107,17 @@ def test_a_trial_is_run_again_after_its_choice_has_changed(
     assert [trials_of_fps(), trials_of_fps(), trials_of_fps(level="sites")] == [1, 1, 2]
     monkeypatch.setattr(FPS, "version", FPS.version + 1)
     assert trials_of_fps(level="sites") == 3
+
+
+def test_a_run_that_began_on_the_full_basis_goes_on_with_it(tmp_path, tables_only):
+    frames = alloys(20)
+    frames[0].symbols[0] = "Ag"
+    labelled(frames[0])
+    full = ACE(["Cu", "Ag", "Au"], ACE.from_pool(frames).cutoff, 4, 3)
+    compare(frames, tmp_path, ["random"], [5], 1, descriptor=full)
+    before = (tmp_path / "trials.jsonl").read_text()
+    compare(frames, tmp_path, ["random"], [5], 1)
+    assert (tmp_path / "trials.jsonl").read_text() == before
 
 
 def test_given_frames_are_trained_on_and_never_measured(alloy_file, tmp_path, tables_only):

@@ -7,6 +7,7 @@ from torch import nn
 
 from torchdpp.curation.prepared import PreparedPool
 from torchdpp.curation.settings import Curation
+from torchdpp.descriptors.featurize import featurize
 from torchdpp.model_interface import Uncertain
 from torchdpp.selectors.dispatch import as_selector
 from torchdpp.structures.pool import Pool
@@ -35,13 +36,31 @@ def acquire(
             return usable
         scores = uncertainties(str(curation.method), frames[usable], labelled, model, seed)
         return usable[np.argsort(-scores, kind="stable")[:k]]
+    prepared = _for_selector(curation, frames, labelled, model)
+    usable = prepared.usable
+    return prepared.choose(min(k, len(usable)), seed).numpy() if len(usable) else usable
+
+
+def rehearse(curation: Curation, frames: Pool, model: nn.Module) -> None:
+    """Describe one frame as ``acquire`` would, so that bad settings fail before any label."""
+    if curation.method == "grade":
+        featurize(frames[:1], model)
+    elif curation.method not in UNCERTAINTIES:
+        unfiltered = replace(curation, min_distance=None)
+        prepared = _for_selector(unfiltered, frames[:1], frames[:0], model)
+        prepared.plan()
+        if prepared.level == "forces" and prepared.selector.reads_features:
+            prepared.force_design()
+
+
+def _for_selector(
+    curation: Curation, frames: Pool, labelled: Pool, model: nn.Module
+) -> PreparedPool:
     if curation.descriptor is None:
         curation = replace(curation, descriptor=model)
     if "given" in as_selector(curation.method).uses:
         curation = replace(curation, given=labelled)
-    prepared = PreparedPool(frames, curation)
-    usable = prepared.usable
-    return prepared.choose(min(k, len(usable)), seed).numpy() if len(usable) else usable
+    return PreparedPool(frames, curation)
 
 
 def uncertainties(

@@ -9,13 +9,12 @@ from pathlib import Path
 from ase.calculators.calculator import Calculator
 from lightning import LightningModule
 
-from torchdpp.campaign.acquisition import UNCERTAINTIES, acquire
+from torchdpp.campaign.acquisition import UNCERTAINTIES, rehearse
 from torchdpp.campaign.dynamics import Sampling
 from torchdpp.campaign.labelling import Labeller
 from torchdpp.campaign.rounds import Campaign, Summary
 from torchdpp.curation.record import descriptors_in_words
 from torchdpp.curation.settings import Curation, DescriptorSource
-from torchdpp.descriptors.featurize import featurize
 from torchdpp.model_interface import Interatomic, Uncertain
 from torchdpp.numerics.checks import whole_number
 from torchdpp.selectors.dispatch import Method, as_selector
@@ -133,11 +132,7 @@ def _check_method(campaign: Campaign) -> None:
     method = campaign.curation.method
     if method in ("variance", "committee") and not isinstance(campaign.untrained, Uncertain):
         raise ValueError(f"The method {method} needs LinearACE.")
-    if method == "grade":
-        featurize(campaign.starts[:1], campaign.untrained)
-    elif method not in UNCERTAINTIES:
-        rehearsal = campaign.starts[:1]
-        acquire(campaign.curation, rehearsal, rehearsal[:0], campaign.untrained, 1, campaign.seed)
+    rehearse(campaign.curation, campaign.starts, campaign.untrained)
 
 
 def _settings(campaign: Campaign, trainer: TrainerOptions | None) -> dict[str, object]:
