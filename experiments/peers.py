@@ -14,12 +14,6 @@ def skmatter_fps(X: torch.Tensor, k: int) -> list[int]:
     return FPS(n_to_select=k, initialize=first).fit(X.numpy()).selected_idx_.tolist()
 
 
-def skmatter_cur(X: torch.Tensor, k: int) -> list[int]:
-    from skmatter.sample_selection import CUR
-
-    return CUR(n_to_select=k).fit(X.numpy()).selected_idx_.tolist()
-
-
 def bmdal(method: str, X: torch.Tensor, k: int) -> list[int]:
     """``method`` is "lcmd" or "maxdet", on the linear kernel with nothing labelled."""
     from bmdal_reg.bmdal.feature_data import TensorFeatureData

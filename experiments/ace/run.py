@@ -1,4 +1,4 @@
-"""The config linear_ace_forces, unchanged, on six chemistries."""
+"""The config linear_ace_forces, unchanged, on five chemistries."""
 
 import os
 import subprocess
@@ -17,8 +17,8 @@ from torchdpp.study.values import labels_of
 from torchdpp.training.quiet import quiet_trainer
 
 HERE = Path(__file__).resolve().parent
-RANDOM_FRAMES = {"co2_ni100": 300, "nbmotaw": 600, "ch4_combustion": 1000, "oc20_relaxations": 150}
-SETS = ("ch4_combustion", "acac", "nbmotaw", "co2_ni100", "si", "oc20_relaxations")
+RANDOM_FRAMES = {"co2_ni100": 300, "nbmotaw": 600, "ch4_combustion": 1000}
+SETS = ("ch4_combustion", "acac", "nbmotaw", "co2_ni100", "si")
 MAX_FORCE = 25.0  # eV/Å, for ch4_combustion
 MAX_TEST_FRAMES = 1000
 

@@ -1,91 +1,104 @@
-"""Active learning on hot Cu-Au with EMT labels: five ways to choose, at equal labels."""
+"""Active learning on a hot alloy as bulk, slab and cluster, with EMT labels."""
 
-from functools import partial
+import tempfile
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
-from ase.build import bulk
+import torch
+from ase import Atoms
+from ase.build import bulk, fcc111
 from ase.calculators.emt import EMT
+from ase.cluster import Icosahedron
 
 import torchdpp
-from experiments.shared_data import medians, remembered, write_table
+from experiments import peers
+from experiments.shared_data import remembered, write_table
 from torchdpp.campaign.dynamics import Sampling, run_dynamics
 from torchdpp_models import Calculator, LinearACE
 
 HERE = Path(__file__).resolve().parent
-METHODS = ("dpp", "random", "grade", "variance", "committee")
-SEEDS, KELVIN, TIMESTEP = 3, 2000.0, 5.0
-TRIAL_KELVIN, TRIAL_STEPS = 4000.0, 600  # hotter than in training, or every potential would last
-START = bulk("Cu", a=3.95, cubic=True).repeat((2, 2, 1))
-START.symbols[::2] = "Au"
+ELEMENTS, SEEDS = ["Ni", "Cu", "Au"], 4
+SAMPLING = Sampling(temperature=1800.0, timestep=6.0, steps=80, sample_every=2, rattle=0.05)
+ROUNDS, LABELS_PER_ROUND = 4, 3
 
 
-def measure(test: list, method: str, seed: int) -> dict[str, float]:
-    folder = HERE / "work" / f"{method}-{seed}"
-    model = LinearACE(cutoff=5.0, basis_size=250, energy_weight=100, forces_weight=1)
-    dynamics = {"temperature": KELVIN, "timestep": TIMESTEP, "steps": 200, "sample_every": 4}
-    history = torchdpp.learn(
-        START,
-        EMT(),
-        folder,
-        model=model,
-        method=method,
-        rounds=3,
-        labels_per_round=3,
-        seed=seed,
-        **dynamics,
-    )
-    calculator, gaps = Calculator(folder / "last.ckpt"), ([], [])
-    for atoms in test:
-        gaps[0].append(
-            (calculator.get_potential_energy(atoms) - EMT().get_potential_energy(atoms))
-            / len(atoms)
+def lcmd(features: torch.Tensor, k: int) -> list[int]:
+    spread = features.std(dim=0)
+    standardised = (features - features.mean(dim=0)) / spread.where(spread > 1e-12, torch.inf)
+    return peers.bmdal("lcmd", standardised, k)
+
+
+METHODS = {
+    **{name: {"method": name} for name in ("random", "auto", "dpp", "grade", "variance")},
+    "LCMD": {"method": lcmd},
+    "DIRECT": {"method": peers.direct},
+    "QUESTS": {
+        "method": peers.quests_on_sites,
+        "descriptor": lambda atoms: peers.quests_descriptors([atoms], ELEMENTS),
+    },
+}
+
+
+def starts() -> list[Atoms]:
+    """About as many atoms in each, so that equal labels are equal costs."""
+    frames = [
+        bulk("Cu", a=3.8, cubic=True).repeat((2, 2, 1)),
+        fcc111("Cu", (2, 2, 4), a=3.8, vacuum=6.0, periodic=True),
+        Atoms("Cu13", Icosahedron("Cu", 2, latticeconstant=3.8).positions),
+    ]
+    rng = np.random.default_rng(0)
+    for atoms in frames:
+        atoms.symbols = rng.permutation(np.resize(ELEMENTS, len(atoms)))
+        atoms.info = {}
+    return frames
+
+
+@cache
+def test_frames() -> list[Atoms]:
+    sampling, rng = Sampling(SAMPLING.temperature, 6.0, 300, 10, 0.05), np.random.default_rng(99)
+    return [f for atoms in starts() for f in run_dynamics(atoms, EMT(), sampling, rng).frames]
+
+
+def measure(method: str, seed: int) -> list[float]:
+    model = LinearACE(cutoff=5.0, basis_size=200, graded=True, energy_weight=100, forces_weight=1)
+    with tempfile.TemporaryDirectory() as folder:
+        history = torchdpp.learn(
+            starts(),
+            EMT(),
+            folder,
+            model=model,
+            rounds=ROUNDS,
+            labels_per_round=LABELS_PER_ROUND,
+            seed=seed,
+            **vars(SAMPLING),
+            **METHODS[method],
         )
-        gaps[1].append(calculator.get_forces(atoms) - EMT().get_forces(atoms))
-    sampling = Sampling(TRIAL_KELVIN, TIMESTEP, TRIAL_STEPS, TRIAL_STEPS, rattle=0.05)
-    trial = run_dynamics(START, calculator, sampling, np.random.default_rng(seed))
-    energy, force = (float(np.mean(np.square(own)) ** 0.5) for own in gaps)
-    return {
-        "labels": history[-1]["labels"],
-        "energy": energy,
-        "force": force,
-        "ps": trial.steps * TIMESTEP / 1e3,
-    }
+        calculator = Calculator(Path(folder, "last.ckpt"))
+    energies, forces = [], []
+    for atoms in test_frames():
+        energy = calculator.get_potential_energy(atoms) - EMT().get_potential_energy(atoms)
+        energies.append(energy / len(atoms))
+        forces.extend(calculator.get_forces(atoms) - EMT().get_forces(atoms))
+    blow_ups = sum(len(summary.get("blow_ups", ())) for summary in history)
+    return [
+        *(1e3 * float(np.mean(np.square(gaps)) ** 0.5) for gaps in (energies, forces)),
+        blow_ups,
+    ]
 
 
 def main() -> None:
-    test = run_dynamics(
-        START, EMT(), Sampling(KELVIN, TIMESTEP, 2000, 25, 0.05), np.random.default_rng(99)
-    ).frames
     rows = []
     for method in METHODS:
         runs = [
-            remembered(HERE, f"{method} {seed}", partial(measure, test, method, seed))
+            remembered(HERE, f"{method} {seed}", partial(measure, method, seed))
             for seed in range(SEEDS)
         ]
-        forces, lasted = ([own[key] for own in runs] for key in ("force", "ps"))
-        rows.append(
-            [
-                method,
-                min(own["labels"] for own in runs),
-                *medians(runs, "energy", "force"),
-                1e3 * min(forces),
-                1e3 * max(forces),
-                float(np.median(lasted)),
-                min(lasted),
-            ]
-        )
-    headings = (
-        "method",
-        "labels",
-        "energy_rmse",
-        "force_rmse",
-        "force_rmse_min",
-        "force_rmse_max",
-        "stable_ps",
-        "stable_ps_min",
-    )
-    write_table(HERE / "results.csv", headings, rows)
+        energies, forces, blow_ups = np.transpose(runs)
+        means = [np.exp(np.log(values).mean()) for values in (energies, forces)]
+        rows.append([method, *map(float, (*means, forces.min(), forces.max(), blow_ups.sum()))])
+    headings = ("energy_rmse", "force_rmse", "force_rmse_min", "force_rmse_max", "blow_ups")
+    write_table(HERE / "results.csv", ("method", *headings), rows)
 
 
 if __name__ == "__main__":
