@@ -38,11 +38,11 @@ def test_a_gain_is_the_fall_in_a_dense_gaussian_process():
 
 
 def test_sites_that_feel_large_forces_get_most_of_the_picks():
-    rows = gaussian(2400, 4)
-    rows[1200:, 0] += 8
-    weights = np.repeat([10.0, 0.1], 1200)
+    rows = gaussian(4800, 4)
+    rows[2400:, 0] += 8
+    weights = np.repeat([10.0, 0.1], 2400)
     in_first_half = [
-        int((select(rows, 40, sites=[4] * 600, site_weights=w) < 300).sum())
+        int((select(rows, 40, sites=[8] * 600, site_weights=w) < 300).sum())
         for w in (weights, weights[::-1].copy())
     ]
     assert in_first_half[0] >= in_first_half[1] + 10

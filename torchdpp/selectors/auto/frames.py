@@ -19,7 +19,7 @@ from torchdpp.numerics.seeds import Generator
 from torchdpp.selectors.auto.gaussian_process import LABEL_NOISE, posterior_covariance
 from torchdpp.selectors.machinery.budgets import expected_picks, those_that_fit
 from torchdpp.selectors.machinery.copies import copies_of_earlier
-from torchdpp.selectors.machinery.embedding import embedding
+from torchdpp.selectors.machinery.embedding import embedded
 from torchdpp.selectors.machinery.sequential import choose_greedily
 from torchdpp.selectors.machinery.task import Task
 from torchdpp.selectors.machinery.thinning import Landmarks, coreset, nearest
@@ -42,12 +42,8 @@ class FrameDesign:
     """Embeds the task's rows once, for any number of draws."""
 
     def __init__(self, task: Task) -> None:
-        everything = task.rows if task.given is None else task.rows.followed_by(task.given)
-        embed, width = embedding(everything)
-        self.embedded, self.cost = task.rows.map(embed, width), task.cost
-        self.given = None if task.given is None else embed(task.given)
-        if self.embedded.total <= MAX_ROWS_IN_MEMORY:
-            self.embedded = self.embedded.holding(task.rows.collect(embed))
+        self.embedded, self.given = embedded(task, MAX_ROWS_IN_MEMORY)
+        self.cost = task.cost
 
     def draw(self, budget: float, rng: Generator, taken: Tensor | None = None) -> Tensor:
         """``taken`` are rows that have been chosen already, and so count as labelled."""

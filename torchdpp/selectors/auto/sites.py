@@ -17,7 +17,7 @@ from torchdpp.numerics.seeds import Generator, generator, on_device, uniform_sub
 from torchdpp.selectors.auto.picking import MAX_PICKED_SITES, Competitors, pick_frames
 from torchdpp.selectors.auto.site_variance import SiteFeatures, SiteVariance
 from torchdpp.selectors.machinery.copies import DUPLICATE_DISTANCE, copies_of_earlier
-from torchdpp.selectors.machinery.embedding import embedding
+from torchdpp.selectors.machinery.embedding import embedded
 from torchdpp.selectors.machinery.task import Task
 from torchdpp.selectors.machinery.thinning import nearest
 
@@ -40,12 +40,7 @@ class SiteDesign:
         assert task.sites is not None
         self.task, self.counts = task, task.sites
         self.cost = torch.ones_like(task.sites).double() if task.cost is None else task.cost
-        everything = task.rows if task.given is None else task.rows.followed_by(task.given)
-        embed, width = embedding(everything, AXES, WHITENING)
-        self.points = task.rows.map(embed, width)
-        if task.rows.size <= MAX_SITES_IN_MEMORY:
-            self.points = self.points.holding(task.rows.collect(embed))
-        self.given = None if task.given is None else embed(task.given)
+        self.points, self.given = embedded(task, MAX_SITES_IN_MEMORY, AXES, WHITENING)
         if task.site_weights is None:
             self.forces = _relative(_guess_from_symmetry(self.points, self.counts))
         else:
@@ -93,7 +88,7 @@ class SiteDesign:
     def _odd_frames(self, novelty: Tensor, budget: float) -> Tensor:
         """A few frames with a site that is like no other. Each counts as a kind of its own."""
         cost = self.cost
-        frame_of_site = torch.arange(len(cost), device=cost.device).repeat_interleave(self.counts)
+        frame_of_site = torch.repeat_interleave(self.counts)
         allowance = ODD_SHARE_OF_BUDGET * budget
         count = int(np.clip(ODD_SHARE_OF_PICKS * budget / float(cost.mean()), 1, FARTHEST_FRAMES))
         affordable = novelty.where(cost[frame_of_site] <= allowance, 0.0)
@@ -129,7 +124,7 @@ def _guess_from_symmetry(points: Rows, counts: Tensor) -> Tensor:
     """``[sites]``, for want of weights: forces are small where many sites are equal."""
     direction = on_device(generator(0).normal(size=points.width), points.device)
     keys = points.collect(lambda block: (block @ direction / DUPLICATE_DISTANCE).round().long())
-    frames = torch.arange(len(counts), device=counts.device).repeat_interleave(counts)
+    frames = torch.repeat_interleave(counts)
     _, kind_of_site, equals = (keys * len(counts) + frames).unique(
         return_inverse=True, return_counts=True
     )
@@ -176,7 +171,7 @@ def _new_kinds(task: Task) -> Tensor:
     columns = is_marker.nonzero()[:, 0]
     assert task.sites is not None
     holds = torch.zeros(len(task.sites), len(columns), device=task.rows.device)
-    frame_of_site = torch.arange(len(task.sites), device=holds.device).repeat_interleave(task.sites)
+    frame_of_site = torch.repeat_interleave(task.sites)
     for span, block in task.rows.blocks() if len(columns) else ():
         holds.index_add_(0, frame_of_site[span], block[:, columns].float())
     return holds[:, holds.any(dim=0)] > 0

@@ -8,10 +8,23 @@ from torch import Tensor
 from torchdpp.numerics.factorise import add_gram, symmetric
 from torchdpp.numerics.rows import Rows
 from torchdpp.numerics.scaling import column_moments
+from torchdpp.selectors.machinery.task import Task
 
 AXES = 127
 SAMPLE = 8192
 WHITEN = 0.3  # at one, axes that hold only noise would count as much as the others
+
+
+def embedded(
+    task: Task, max_in_memory: int, max_axes: int = AXES, whitening: float = WHITEN
+) -> tuple[Rows, Tensor | None]:
+    """The task's rows and its given ones as points. More than ``max_in_memory`` are not kept."""
+    everything = task.rows if task.given is None else task.rows.followed_by(task.given)
+    embed, width = embedding(everything, max_axes, whitening)
+    points = task.rows.map(embed, width)
+    if points.total <= max_in_memory:
+        points = points.holding(task.rows.collect(embed))
+    return points, None if task.given is None else embed(task.given)
 
 
 def embedding(
