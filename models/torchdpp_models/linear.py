@@ -12,7 +12,7 @@ from torchdpp import ACE, LinearFit, to_batch
 from torchdpp_models.construction import Checkpoint
 from torchdpp_models.core import core_energies
 from torchdpp_models.derivatives import with_derivatives
-from torchdpp_models.metrics import has_label
+from torchdpp_models.metrics import has_label, label_weights
 from torchdpp_models.potential import Potential
 from torchdpp_models.ranks import from_all_ranks
 from torchdpp_models.uncertainty import committee_spread, posterior_spread
@@ -178,13 +178,17 @@ class LinearACE(Potential):
         if self.graded:
             core = with_derivatives(self._core, batch, forces=True, stress=True)
             labels = {kind: values - core[kind] for kind, values in labels.items()}
+        rows = {}
         if "energy" in labels:
             sites = self.ace(batch)
-            sums = sites.new_zeros(len(batch.atoms), self.ace.size).index_add_(
-                0, batch.batch, sites
-            )
+            sums = sites.new_zeros(len(batch.atoms), self.ace.size)
+            rows["energy"] = sums.index_add_(0, batch.batch, sites)
         if self.trains_on != ["energy"]:
-            by_position, by_strain = self.ace.gradients(batch)
+            rows["forces"], rows["stress"] = self.ace.gradients(batch)
+        for kind in labels:
+            scales = label_weights(batch, kind).sqrt()
+            rows[kind], labels[kind] = _scaled(rows[kind], scales), _scaled(labels[kind], scales)
+        volumes = batch.cell.det().abs()
         # A frame's fold follows from its number alone, so ranks and batch sizes do not matter.
         fold_of_frame = (batch.frame * 2654435761 >> 16) % len(folds)
         for number, fit in enumerate(folds):
@@ -192,15 +196,16 @@ class LinearACE(Potential):
             if "energy" in labels:
                 kept = has_label(batch, "energy") & in_fold
                 atoms = batch.atoms[kept]
-                fit.add_energies(sums[kept] / atoms[:, None], labels["energy"][kept] / atoms)
+                fit.add_energies(
+                    rows["energy"][kept] / atoms[:, None], labels["energy"][kept] / atoms
+                )
             if "forces" in labels:
                 kept = has_label(batch, "forces") & in_fold[batch.batch]
                 sizes = batch.atoms[batch.batch][kept]
-                fit.add_forces(by_position[kept], labels["forces"][kept], sizes)
+                fit.add_forces(rows["forces"][kept], labels["forces"][kept], sizes)
             if "stress" in labels:
                 kept = has_label(batch, "stress") & in_fold
-                volumes = batch.cell[kept].det().abs()
-                fit.add_stresses(by_strain[kept], labels["stress"][kept], volumes)
+                fit.add_stresses(rows["stress"][kept], labels["stress"][kept], volumes[kept])
 
     @torch.no_grad()
     def _solve(self, folds: list[LinearFit]) -> float:
@@ -214,3 +219,8 @@ class LinearACE(Potential):
         self.coefficients[count:] = solution[count:]
         self.calibrated.fill_(True)
         return whole.ridge
+
+
+def _scaled(values: Tensor, scales: Tensor) -> Tensor:
+    """Each entry along the first axis times its scale."""
+    return values * scales.view(-1, *[1] * (values.ndim - 1))

@@ -14,6 +14,13 @@ def has_label(batch: Batch, kind: str) -> Tensor:
     return frames[batch.batch] if kind == "forces" else frames
 
 
+def label_weights(batch: Batch, kind: str) -> Tensor:
+    """The weight of each row of the label ``kind``. A batch that has no weights gets ones."""
+    name = f"{kind}_weight"
+    weights = batch[name] if name in batch else torch.ones_like(batch.energy)
+    return weights[batch.batch] if kind == "forces" else weights
+
+
 def compared(batch: Batch, prediction: dict[str, Tensor], kind: str) -> tuple[Tensor, Tensor]:
     """The flat errors and labels of one kind. Energies are per atom."""
     rows = has_label(batch, kind)

@@ -15,7 +15,7 @@ from torchdpp_models.calculator import Calculator
 from torchdpp_models.calibration import Calibration
 from torchdpp_models.construction import NOT_BUILT
 from torchdpp_models.extrapolation import training_active_set
-from torchdpp_models.metrics import ErrorSums, compared
+from torchdpp_models.metrics import ErrorSums, compared, has_label, label_weights
 from torchdpp_models.ranks import from_all_ranks, summed_over_ranks
 from torchdpp_models.site_model import SiteModel
 
@@ -64,7 +64,10 @@ class Potential(SiteModel):
         terms = []
         for kind in self.trains_on:
             errors, _ = compared(batch, prediction, kind)
-            terms.append(self.weights[kind] * self.penalty(errors).sum() / max(len(errors), 1))
+            weights = label_weights(batch, kind)[has_label(batch, kind)]
+            weights = weights.repeat_interleave(batch[kind].shape[1:].numel())
+            total = (weights * self.penalty(errors)).sum()
+            terms.append(self.weights[kind] * total / max(len(errors), 1))
         # Under DDP every weight needs a gradient, even one that only the energy depends on.
         return sum(terms, start=0 * prediction["energy"].sum())
 

@@ -9,7 +9,7 @@ from ase.calculators.calculator import Calculator
 
 from torchdpp.storage.class_paths import ClassSpec, instantiate
 from torchdpp.storage.whole_files import write_text
-from torchdpp.structures.labels import Labels
+from torchdpp.structures.labels import Labels, energy_of_forces
 from torchdpp.structures.pool import Pool
 from torchdpp.structures.reading import read
 
@@ -56,11 +56,7 @@ class Labeller:
 def _calculate(atoms: Atoms, calculator: Calculator) -> dict[str, np.ndarray | float]:
     atoms.calc = calculator
     results = {"forces": atoms.get_forces(apply_constraint=False)}
-    # With smearing, the forces are the gradient of the free energy.
-    offered = getattr(calculator, "results", {})
-    results["energy"] = float(
-        offered["free_energy"] if "free_energy" in offered else atoms.get_potential_energy()
-    )
+    results["energy"] = energy_of_forces(atoms)
     if atoms.pbc.all() and "stress" in getattr(calculator, "implemented_properties", ()):
         with suppress(NotImplementedError):  # some codes offer it in some modes only
             results["stress"] = atoms.get_stress(apply_constraint=False)

@@ -10,7 +10,7 @@ from torch_geometric.data import Batch, Data
 
 from torchdpp.numerics.checks import real_number
 from torchdpp.structures.edges import edge_tensors
-from torchdpp.structures.labels import KINDS
+from torchdpp.structures.labels import FRAME_WEIGHT_KEY, KINDS, frame_weight, label_of, weight_of
 from torchdpp.structures.neighbours import pool_edges
 from torchdpp.structures.pool import Pool, as_pool, geometry_of
 
@@ -36,11 +36,23 @@ def to_graph(pool: Pool, index: int, cutoff: float, labels: bool) -> Data:
         "padding": np.array([False]),
     }
     if labels:
-        results = getattr(pool[index].calc, "results", {})
-        # A missing label is NaN, so that it cannot pass for zero.
-        fields["energy"] = np.array([results.get("energy", np.nan)])
-        fields["forces"] = results.get("forces", np.full_like(geometry.positions, np.nan))
-        fields["stress"] = voigt_6_to_full_3x3_stress(results.get("stress", [np.nan] * 6))[None]
-        fields |= {f"has_{kind}": np.array([kind in results]) for kind in KINDS}
+        fields |= _label_fields(pool[index])
     tensors = {name: torch.from_numpy(np.array(values)) for name, values in fields.items()}
     return Data(edge_index=edge_index, shifts=shifts, **tensors)
+
+
+def _label_fields(atoms: Atoms) -> dict[str, np.ndarray]:
+    # A missing label is NaN, so that it cannot pass for zero.
+    labels = {"energy": np.nan, "forces": np.full((len(atoms), 3), np.nan), "stress": [np.nan] * 6}
+    fields = {FRAME_WEIGHT_KEY: np.array([frame_weight(atoms)])}
+    for kind in KINDS:
+        label = label_of(atoms, kind, strict=False)
+        if label is not None:
+            labels[kind] = label
+        fields[f"has_{kind}"] = np.array([label is not None])
+        fields[f"{kind}_weight"] = np.array([weight_of(atoms, kind)])
+    return fields | {
+        "energy": np.array([labels["energy"]]),
+        "forces": np.asarray(labels["forces"]),
+        "stress": voigt_6_to_full_3x3_stress(labels["stress"])[None],
+    }

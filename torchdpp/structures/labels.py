@@ -10,6 +10,7 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from ase.stress import full_3x3_to_voigt_6_stress
 
 KINDS = ("energy", "forces", "stress")
+GROUP_KEY, FRAME_WEIGHT_KEY, SOURCE_KEY = "config_type", "config_weight", "label_source"
 PER_ATOM = ("forces", "energies", "charges", "magmoms", "stresses")  # of a calculator's results
 _CODES = ("ref", "dft", "qm", "pbe", "vasp", "gpaw", "qe", "castep", "aims", "cp2k")
 _STEMS = {
@@ -27,12 +28,13 @@ _OTHER_RESULTS = ("free_energy", "energies", "charges", "magmoms", "magmom", "di
 
 
 class Labels(SinglePointCalculator):
-    """A frame's labels, the key that each came from, and why any cannot be used."""
+    """A frame's labels, each one's key and weight in a fit, and why any cannot be used."""
 
     def __init__(self, atoms: Atoms, results: dict[str, Any]) -> None:
         super().__init__(atoms)
         self.results = results
         self.keys: dict[str, str] = {}
+        self.weights: dict[str, float] = {}
         self.problems: dict[str, str] = {}
 
     def get_property(
@@ -55,7 +57,7 @@ def snapshot(atoms: Atoms) -> Atoms:
 def attach_labels(atoms: Atoms, chosen: Mapping[str, str]) -> Atoms:
     """Move the labels to where ASE expects them. ``chosen`` names the key of a kind."""
     results = dict(getattr(atoms.calc, "results", {}))
-    keys, problems = {}, {}
+    keys, weights, problems = {}, {}, {}
     for kind in KINDS:
         home = atoms.arrays if kind == "forces" else atoms.info
         offers = [(kind, results.pop(kind))] if kind in results else []
@@ -68,6 +70,8 @@ def attach_labels(atoms: Atoms, chosen: Mapping[str, str]) -> Atoms:
             offers = usual or [offer for offer in offers if offer[0] == f"free_{kind}"]
         try:
             values = [_convert(kind, key, value, atoms) for key, value in offers]
+            if offers:
+                weights[kind] = frame_weight(atoms) * _own_weight(atoms, kind, offers[0][0])
         except ValueError as error:
             problems[kind] = str(error)
             continue
@@ -86,21 +90,79 @@ def attach_labels(atoms: Atoms, chosen: Mapping[str, str]) -> Atoms:
     atoms.calc = None
     if results or problems:
         atoms.calc = Labels(atoms, results)
-        atoms.calc.keys, atoms.calc.problems = keys, problems
+        atoms.calc.keys, atoms.calc.weights, atoms.calc.problems = keys, weights, problems
     return atoms
 
 
+def set_labels_aside(atoms: Atoms, prefix: str) -> None:
+    """Move a frame's labels, and every key that could pass for one, to keys with this prefix."""
+    for name, value in getattr(atoms.calc, "results", {}).items():
+        (atoms.arrays if name in PER_ATOM else atoms.info)[prefix + name] = value
+    atoms.calc = None
+    for home in (atoms.info, atoms.arrays):
+        for key in [key for key in home if str(key).lower() in _KIND_OF]:
+            home[prefix + key] = home.pop(key)
+
+
 def label_of(atoms: Atoms, kind: str, strict: bool = True) -> Any:
-    """The label, or ``None`` if the frame has none. If ``strict``, an unusable one raises."""
+    """The label, or ``None`` if the frame has none or its weight is zero.
+
+    If ``strict``, an unusable one raises.
+    """
+    if weight_of(atoms, kind) == 0:
+        return None
     if strict and kind in getattr(atoms.calc, "problems", {}):
         raise ValueError(atoms.calc.problems[kind])
     return getattr(atoms.calc, "results", {}).get(kind)
+
+
+def energy_of_forces(atoms: Atoms) -> float:
+    """From a live calculator. With smearing, the forces are the gradient of the free energy."""
+    energy = atoms.get_potential_energy()
+    return float(getattr(atoms.calc, "results", {}).get("free_energy", energy))
+
+
+def weight_of(atoms: Atoms, kind: str) -> float:
+    """How much a label counts in a fit: the frame's weight times the label's own."""
+    return getattr(atoms.calc, "weights", {}).get(kind, 1.0)
+
+
+def frame_weight(atoms: Atoms) -> float:
+    return _weight_under(atoms, FRAME_WEIGHT_KEY)
+
+
+def is_stand_in(atoms: Atoms) -> bool:
+    """Whether the frame's labels are a model's predictions, and not a reference."""
+    return str(info_value(atoms, SOURCE_KEY)).lower() == "model"
+
+
+def info_value(atoms: Atoms, key: str) -> object:
+    """The value under a lower-case key in any letter case, or ``None``."""
+    if key in atoms.info:
+        return atoms.info[key]
+    return next((value for name, value in atoms.info.items() if str(name).lower() == key), None)
 
 
 def keys_found(atoms: Atoms) -> list[str]:
     arrays = [name for name in atoms.arrays if name not in ("numbers", "positions")]
     used = getattr(atoms.calc, "keys", {}).values()
     return sorted({*map(str, atoms.info), *arrays, *used})
+
+
+def _own_weight(atoms: Atoms, kind: str, label_key: str) -> float:
+    name = "virials" if "virial" in label_key.lower() else kind
+    if info_value(atoms, f"config_{name}_weight") is None:
+        name = kind
+    return _weight_under(atoms, f"config_{name}_weight")
+
+
+def _weight_under(atoms: Atoms, key: str) -> float:
+    weight = info_value(atoms, key)
+    if weight is None:
+        return 1.0
+    if not (isinstance(weight, int | float | np.number) and 0 <= weight < np.inf):
+        raise ValueError(f"{key} must be a number of zero or more, not {weight!r}")
+    return float(weight)
 
 
 def _convert(kind: str, key: str, value: object, atoms: Atoms) -> Any:

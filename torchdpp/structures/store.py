@@ -3,6 +3,7 @@
 import mmap
 import tempfile
 from array import array
+from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import IO, Any, NamedTuple
@@ -11,6 +12,7 @@ import numpy as np
 from ase import Atoms
 
 from torchdpp.structures.geometry import Geometry
+from torchdpp.structures.labels import GROUP_KEY, info_value
 
 SPOOL_BYTES = 2**26  # anything larger goes to a temporary file
 
@@ -35,7 +37,8 @@ class Part:
 
     @classmethod
     def of(cls, frames: list[Atoms], first: int = 0) -> "Part":
-        groups = [str(atoms.info.get("config_type", "")) for atoms in frames]
+        names = (info_value(atoms, GROUP_KEY) for atoms in frames)
+        groups = ["" if name is None else str(name) for name in names]
         numbers = list(range(first, first + len(frames)))
         return cls(Geometry.of(frames), frames, groups, numbers, [0] * len(frames))
 
@@ -66,18 +69,38 @@ class Store:
 
     def add(self, part: Part, first_number: int) -> None:
         """Add frames of the last of ``paths``, which has ``first_number`` frames before it."""
-        for field in fields(Geometry):
-            self._spools[field.name].write(getattr(part.geometry, field.name).tobytes())
+        self._keep_geometry(part.geometry)
         for record, group, frame, line in zip(
             part.records, part.groups, part.frames, part.lines, strict=True
         ):
-            size = 0
-            if isinstance(record, str):
-                size = self._spools["text"].write(record.encode())
-            else:
-                self.objects[len(self._table) // 6] = record
+            size = self._keep(record)
             code = self.group_names.setdefault(group, len(self.group_names))
             self._table.extend((len(self.paths) - 1, frame, line, code, first_number + frame, size))
+
+    def rewritten(self, rows: np.ndarray, records: Iterable[str | Atoms]) -> "Store":
+        """These rows alone, each with a new text or a new ``Atoms`` of the same geometry."""
+        with Store() as store:
+            store.paths, store.group_names, store.skipped = (
+                self.paths,
+                self.group_names,
+                self.skipped,
+            )
+            store._keep_geometry(self.geometry.take(rows))
+            for row, record in zip(rows.tolist(), records, strict=True):
+                size = store._keep(record)
+                store._table.extend((*self._table[6 * row : 6 * row + 5], size))
+        return store
+
+    def _keep_geometry(self, geometry: Geometry) -> None:
+        for field in fields(Geometry):
+            self._spools[field.name].write(getattr(geometry, field.name).tobytes())
+
+    def _keep(self, record: str | Atoms) -> int:
+        """Returns the bytes of its text."""
+        if isinstance(record, str):
+            return self._spools["text"].write(record.encode())
+        self.objects[len(self._table) // 6] = record
+        return 0
 
     def __enter__(self) -> "Store":
         return self

@@ -17,7 +17,7 @@ from torchdpp.numerics.rows import Rows
 from torchdpp.numerics.runs import runs_of
 from torchdpp.structures.pool import Pool
 from torchdpp.study.judges import JudgedFrames
-from torchdpp.study.values import Values, labels_of
+from torchdpp.study.values import Values, labels_of, weights_of
 
 ENERGY_WEIGHT = 100.0  # beside a weight of one for forces
 
@@ -63,12 +63,13 @@ class LinearJudge:
         self.training = described[: len(frames.training)]
         self.held_out = described[len(frames.training) :]
         self.labels = [labels_of(part) for part in frames.training]
+        self.scales = [torch.from_numpy(weights_of(part)).sqrt() for part in frames.training]
 
     def __call__(self, chosen: np.ndarray, seed: int) -> dict[str, list[Values]]:
         fit = LinearFit(self.prior, ENERGY_WEIGHT, 1.0) if self.forces else LinearFit(self.prior)
-        _add_frames(fit, self.training[0], self.labels[0], chosen)
-        for given, labels in zip(self.training[1:], self.labels[1:], strict=True):
-            _add_frames(fit, given, labels, np.arange(given.means.size))
+        for place, part in enumerate(self.training):
+            frames = chosen if place == 0 else np.arange(part.means.size)
+            _add_frames(fit, part, self.labels[place], self.scales[place], frames)
         variants = {}
         for place, ridge in enumerate(self.ridges):
             name = "auto" if ridge is None else f"{ridge:g}"
@@ -78,10 +79,14 @@ class LinearJudge:
         return variants
 
 
-def _add_frames(fit: LinearFit, part: Described, labels: Values, frames: np.ndarray) -> None:
+def _add_frames(
+    fit: LinearFit, part: Described, labels: Values, scales: Tensor, frames: np.ndarray
+) -> None:
+    """``scales`` has the square roots of each frame's weights for its energy and its forces."""
     with_energy = torch.from_numpy(frames[np.isfinite(labels.energies[frames])])
     for some in with_energy.split(8192):
-        fit.add_energies(part.means.read(some), torch.from_numpy(labels.energies)[some])
+        energies = torch.from_numpy(labels.energies)[some]
+        fit.add_energies(scales[some, :1] * part.means.read(some), scales[some, 0] * energies)
     if part.gradients is None or labels.forces is None:
         return
     ends = part.atom_counts.cumsum()
@@ -90,7 +95,8 @@ def _add_frames(fit: LinearFit, part: Described, labels: Values, frames: np.ndar
         atoms = slice(ends[frame] - count, ends[frame])
         forces = torch.from_numpy(labels.forces[atoms])
         if forces.isfinite().all():
-            fit.add_forces(torch.tensor(part.gradients[atoms]), forces, torch.full((count,), count))
+            scale, gradients = scales[frame, 1], torch.tensor(part.gradients[atoms])
+            fit.add_forces(scale * gradients, scale * forces, torch.full((count,), count))
 
 
 def _predict(part: Described, solution: Tensor) -> Values:

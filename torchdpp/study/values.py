@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchdpp.structures.labels import label_of
+from torchdpp.structures.labels import label_of, weight_of
 from torchdpp.structures.pool import Pool
 
 
@@ -22,3 +22,9 @@ def labels_of(pool: Pool) -> Values:
         energies[index] = np.nan if energy is None else energy / len(atoms)
         forces.append(np.full((len(atoms), 3), np.nan) if frame_forces is None else frame_forces)
     return Values(energies, np.concatenate(forces))
+
+
+def weights_of(pool: Pool) -> np.ndarray:
+    """``[frames, 2]``: how much each one's energy and forces count in a fit."""
+    weights = [(weight_of(atoms, "energy"), weight_of(atoms, "forces")) for atoms in pool]
+    return np.array(weights).reshape(-1, 2)

@@ -11,9 +11,17 @@ from ase import Atoms
 from ase.constraints import FixAtoms, FixCartesian
 
 from torchdpp.structures.formats.columns import LineError, mend_lines, parse_columns
-from torchdpp.structures.formats.header import Header, brief, parse_header, unquote, value_of
+from torchdpp.structures.formats.header import (
+    Header,
+    brief,
+    parse_header,
+    unquote,
+    value_of,
+    without_key,
+)
 from torchdpp.structures.formats.text import Lines, open_text
 from torchdpp.structures.geometry import Geometry
+from torchdpp.structures.labels import GROUP_KEY
 from torchdpp.structures.limits import MAX_ATOMS
 from torchdpp.structures.store import Fault, Part
 
@@ -56,9 +64,7 @@ def atoms_from_text(text: str) -> Atoms:
         cell=np.reshape(header.cell, (3, 3)),
         pbc=header.pbc,
     )
-    atoms.info = {unquote(key): value_of(raw) for key, raw in header.entries.items()}
-    if "config_type" in header.entries:
-        atoms.info["config_type"] = unquote(header.entries["config_type"])
+    atoms.info = info_of(header)
     free = columns.get("move_mask")
     if free is not None and free.dtype == bool and free.shape[1:] in ((), (3,)):
         del columns["move_mask"]
@@ -68,6 +74,20 @@ def atoms_from_text(text: str) -> Atoms:
         values = values.astype(str) if values.dtype == object else values.copy()
         atoms.arrays[_ARRAY_NAMES.get(name, name)] = values
     return atoms
+
+
+def info_of(header: Header) -> dict[str, object]:
+    """The keys of a comment line. A group's name stays text even if it looks like a number."""
+    return {
+        unquote(key): unquote(raw) if key.lower() == GROUP_KEY else value_of(raw)
+        for key, raw in header.entries.items()
+    }
+
+
+def with_entry(text: str, key: str, value: str) -> str:
+    """A frame's text with one lower-case key set. The rest keeps its digits."""
+    count, comment, body = text.split("\n", 2)
+    return "\n".join([count, f"{without_key(comment, key)} {key}={value}".strip(), body])
 
 
 def _split(lines: Lines) -> Iterator[_Frame | Fault]:
@@ -161,7 +181,17 @@ def _parse(frames: list[_Frame]) -> Part:
     return Part(
         geometry,
         ["\n".join([str(len(f.body)), f.header.text, *f.body, ""]) for f in frames],
-        [unquote(header.entries.get("config_type", "")) for header in headers],
+        [_group_of(header) for header in headers],
         [frame.number for frame in frames],
         [frame.line for frame in frames],
     )
+
+
+def _group_of(header: Header) -> str:
+    entries = header.entries
+    key = (
+        GROUP_KEY
+        if GROUP_KEY in entries
+        else next((k for k in entries if k.lower() == GROUP_KEY), None)
+    )
+    return "" if key is None else unquote(entries[key])

@@ -102,6 +102,13 @@ def parse_header(line: str) -> Header:
     return Header(line, layout, cell, pbc, entries)
 
 
+def without_key(line: str, key: str) -> str:
+    """The line less a lower-case key in any case. Free text is quoted, so that keys can follow."""
+    if any(stray for *_, stray in _PAIR.findall(line)):
+        return f"comment={quote(line)}"
+    return _PAIR.sub(lambda pair: "" if pair[1].lower() == key else pair[0], line).strip()
+
+
 def _respell_numbers(entries: dict[str, str], may_hold_fortran: bool) -> None:
     """Write Fortran's exponents with an E, and a stress of six values as nine."""
     if may_hold_fortran:

@@ -13,7 +13,7 @@ from torchdpp.numerics.seeds import generator
 from torchdpp.structures.pool import Pool, geometry_of
 from torchdpp.study.network.perceptron import SiteNetwork
 from torchdpp.study.network.spectrum import PowerSpectrum, Slopes
-from torchdpp.study.values import labels_of
+from torchdpp.study.values import labels_of, weights_of
 
 BATCH_ATOMS = 64
 MIN_BATCHES = 8
@@ -34,6 +34,8 @@ class TrainingBatch:
     averaging: Tensor  # [frames, sites]
     energies: Tensor  # [frames]
     forces: Tensor  # [sites, 3]
+    energy_weights: Tensor  # [frames]
+    force_weights: Tensor  # [sites, 1]
 
 
 class TrainingSet:
@@ -50,6 +52,7 @@ class TrainingSet:
         self.atoms = int(counts.sum())
         self.runs = list(runs_of(counts, min(BATCH_ATOMS, max(self.atoms // MIN_BATCHES, 1))))
         self._starts = np.concatenate([[0], counts.cumsum()])
+        self._weights = torch.from_numpy(weights_of(frames)).float()
         self._kept: dict[int, TrainingBatch] = {}
         self._kept_numbers = 0
 
@@ -78,6 +81,8 @@ class TrainingSet:
             (1 / counts).diag().repeat_interleave(counts, dim=1),
             torch.from_numpy(self._energies[run] / self.force_scale).float(),
             torch.from_numpy(forces / self.force_scale).float(),
+            self._weights[run, 0] * counts,
+            self._weights[run, 1:].repeat_interleave(counts, dim=0),
         )
         if self._kept_numbers < MAX_KEPT_NUMBERS:
             self._kept[number] = batch
@@ -137,8 +142,8 @@ def _loss(network: SiteNetwork, batch: TrainingBatch) -> Tensor:
     forces = _forces(by_bond.view(len(energies), -1, 3), batch.slopes.neighbours)
     force_errors = (forces - batch.forces).nan_to_num(0.0)
     energy_errors = (batch.averaging @ energies - batch.energies).nan_to_num(0.0)
-    atom_counts = batch.averaging.count_nonzero(dim=1)
-    return force_errors.square().sum() / 3 + ENERGY_WEIGHT * (atom_counts * energy_errors**2).sum()
+    of_forces = (batch.force_weights * force_errors.square()).sum() / 3
+    return of_forces + ENERGY_WEIGHT * (batch.energy_weights * energy_errors**2).sum()
 
 
 def _forces(by_bond: Tensor, neighbours: Tensor) -> Tensor:
