@@ -13,6 +13,9 @@ import torch
 from torch import Tensor, nn
 
 from torchdpp.descriptors.latent import evaluating
+from torchdpp.descriptors.pretrained.names import is_network_name, load_network
+from torchdpp.descriptors.pretrained.network import Network
+from torchdpp.descriptors.pretrained.teacher import Teacher
 from torchdpp.descriptors.protocol import DescriptorLike, Fingerprinted, FrameFunction
 from torchdpp.model_interface import HasSiteFeatures, cutoff_of
 from torchdpp.numerics.checks import as_tensor
@@ -44,6 +47,7 @@ class Describer:
         gradients: From a few frames and a device to ``[atoms, 3, d]``: the derivatives of each
             frame's summed descriptor. It is ``None`` if the descriptor offers none.
         reads_atoms: Whether it is given whole ``Atoms``, and so may read more than their geometry.
+        teachers: The pretrained models behind it. They are slow, and know only some elements.
     """
 
     rows: Callable[[Pool, str, torch.device], Tensor]
@@ -52,6 +56,7 @@ class Describer:
     thread_safe: bool = False
     gradients: Callable[[Pool, torch.device], Tensor] | None = None
     reads_atoms: bool = False
+    teachers: tuple[Teacher, ...] = ()
 
     def input_digest(self, frames: Pool) -> str:
         """A hash of all that the descriptor can see of these frames."""
@@ -65,11 +70,17 @@ def as_describer(descriptor: DescriptorLike, pool: Pool) -> Describer:
     """``pool`` suggests the cutoff for a module that states none."""
     if isinstance(descriptor, Sequence) and not isinstance(descriptor, str) and descriptor:
         return _side_by_side([as_describer(part, pool) for part in descriptor])
+    if is_network_name(descriptor):
+        return _from_network(load_network(str(descriptor)))
+    if isinstance(descriptor, Network):
+        return _from_network(descriptor)
     if isinstance(descriptor, Fingerprinted):
         inner = as_describer(descriptor.descriptor, pool)
         return replace(inner, fingerprint=descriptor.fingerprint)
     if not callable(descriptor):
-        raise ValueError(f"descriptor must be a module or a function, not {descriptor!r}.")
+        raise ValueError(
+            f"descriptor must be a module, a function or the name of a model, not {descriptor!r}."
+        )
     follows_protocol = hasattr(descriptor, "cutoff") and _has_fingerprint(descriptor)
     if follows_protocol or isinstance(descriptor, nn.Module):
         return _from_batched(cast(Batched, descriptor), pool)
@@ -93,7 +104,15 @@ def _side_by_side(parts: list[Describer]) -> Describer:
         all(part.thread_safe for part in parts),
         all_gradients if len(gradients) == len(parts) else None,
         any(part.reads_atoms for part in parts),
+        tuple(teacher for part in parts for teacher in part.teachers),
     )
+
+
+def _from_network(network: Network) -> Describer:
+    def rows(frames: Pool, reduce: str, device: torch.device) -> Tensor:
+        return pool_sites(network.features(frames, device).double(), frames.atom_counts, reduce)
+
+    return Describer(rows, network.fingerprint(), teachers=(network,))
 
 
 def _from_batched(descriptor: Batched, pool: Pool) -> Describer:

@@ -31,9 +31,9 @@ def featurize(
 
     Args:
         frames: A pool, or any sequence of ``ase.Atoms``.
-        descriptor: A :class:`Descriptor` such as :class:`ACE`; a potential; a module from a PyG
-            batch to site features; a function from ``Atoms`` to ``[d]`` or ``[atoms, d]``; or a
-            list of these, side by side.
+        descriptor: A :class:`Descriptor` such as :class:`ACE`; a potential; a pretrained model's
+            name, such as ``"chgnet"``; a module from a PyG batch to site features; a function from
+            ``Atoms`` to ``[d]`` or ``[atoms, d]``; or a list of these, side by side.
         reduce: Over each frame's sites: ``"mean"``, ``"sum"``, ``"none"``, or ``"extremes"`` for
             the mean, minimum and maximum side by side, in which one odd atom stays visible.
         device: Of the result, and where ACE works. The default is the descriptor's.
@@ -64,6 +64,8 @@ def feature_blocks(
 ) -> Iterator[Tensor]:
     """The rows of each run of frames, in turn."""
     one_of("reduce", reduce, REDUCTIONS)
+    for teacher in describer.teachers:
+        teacher.require_elements(pool)
     target = describer.device if device is None else torch.device(device)
     if target.type == "mps":  # It has no float64.
         target = CPU

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Protocol
 from ase import Atoms
 from torch import Tensor, nn
 
+from torchdpp.descriptors.pretrained.network import Network
 from torchdpp.numerics.array_types import Matrix, Numbers
 
 if TYPE_CHECKING:
@@ -49,8 +50,8 @@ class Fingerprinted:
     fingerprint: object
 
 
-OneDescriptor = Descriptor | nn.Module | FrameFunction | Fingerprinted
-DescriptorLike = OneDescriptor | Sequence[OneDescriptor]
+OneDescriptor = Descriptor | nn.Module | FrameFunction | Fingerprinted | Network
+DescriptorLike = OneDescriptor | str | Sequence[OneDescriptor | str]
 
 
 def named_descriptor(

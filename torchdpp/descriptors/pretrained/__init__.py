@@ -1,0 +1,1 @@
+"""Pretrained potentials, as descriptors and as teachers. Each package has one adapter."""
