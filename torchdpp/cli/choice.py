@@ -3,13 +3,13 @@
 import argparse
 from typing import TYPE_CHECKING
 
-from torchdpp.cli.options import Parser
+from torchdpp.cli.options import MODEL_HELP, Parser
 
 if TYPE_CHECKING:
     from torchdpp.curation.settings import Caching, ChoiceOptions
 
 
-def add_choice(parser: Parser) -> None:
+def add_choice(parser: Parser, teacher_help: str) -> None:
     add = parser.add_argument_group("what to choose for").add_argument
     add("--train-on", choices=("energies", "forces"), help="by default, auto chooses for both")
     add("--level", choices=("frames", "sites", "forces"), help="what selection looks at")
@@ -23,18 +23,41 @@ def add_choice(parser: Parser) -> None:
         help="leave out frames with two atoms closer "
         "than this share of their covalent radii's sum, such as 0.6",
     )
+    add_teacher(parser, teacher_help)
     group = parser.add_argument_group("descriptors (by default, an ACE basis that suits the pool)")
     add = group.add_argument
     add("--cutoff", type=float, metavar="Å", help="of ACE")
     add("--body-order", type=int, metavar="N", help="of ACE, with the central atom")
     add("--degree", type=int, metavar="N", help="of ACE")
-    add("--descriptor", nargs="+", metavar="CKPT", help="checkpoints whose features to use, or ace")
+    add("--descriptor", nargs="+", metavar="MODEL", help="models whose features to use, or ace")
     add("--descriptor-class", metavar="CLASS", help="module.Name of a checkpoint's own model")
     add("--layer", metavar="NAME", help="the layer of that model to read")
     add("--features", metavar="FILE", help="a row for each frame or atom: .npy, .pt or .csv")
     add("--given-features", metavar="FILE", help="with --features: the labelled rows")
     add("--features-key", nargs="+", metavar="KEY", help="per-frame or per-atom arrays in the pool")
-    add("--no-cache", action="store_true", help="keep no descriptors on disk")
+    add_device(parser)
+
+
+def add_teacher(parser: Parser, purpose: str, required: bool = False) -> None:
+    add = parser.add_argument_group("pretrained models", MODEL_HELP).add_argument
+    add("--teacher", metavar="MODEL", required=required, help=purpose)
+    add(
+        "--max-force",
+        type=float,
+        metavar="F",
+        help="leave out frames in which the teacher predicts a larger force (default: 100 eV/Å)",
+    )
+    add(
+        "--max-energy",
+        type=float,
+        metavar="E",
+        help="or an energy further than this from the usual (default: 10 eV/atom)",
+    )
+
+
+def add_device(parser: Parser) -> None:
+    add = parser.add_argument_group("computing").add_argument
+    add("--no-cache", action="store_true", help="keep no descriptors or predictions on disk")
     add("--device", default="cpu", help="a torch device")
 
 
@@ -50,6 +73,9 @@ def choice_options(options: argparse.Namespace) -> "ChoiceOptions":
         "layer": options.layer,
         "features_key": options.features_key,
         "given_features": options.given_features,
+        "teacher": options.teacher,
+        "max_force": options.max_force,
+        "max_energy": options.max_energy,
     }
 
 

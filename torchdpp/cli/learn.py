@@ -3,21 +3,21 @@
 import inspect
 from typing import TYPE_CHECKING, Any
 
-from torchdpp.cli.options import Parser, load_config
+from torchdpp.cli.options import MODEL_HELP, Parser, load_config
 
 if TYPE_CHECKING:
     from torchdpp.structures.reading import PoolLike
 
 
 def run(command: str, arguments: list[str]) -> None:
-    parser = Parser(command, __doc__)
+    parser = Parser(command, f"{__doc__} {MODEL_HELP}")
     add = parser.add_argument
     add("--config", required=True, metavar="YAML", help="such as configs/active_learning.yaml")
     add("-o", "--output", metavar="DIR", help="the run's folder; an existing run is resumed")
     add("--structures", nargs="+", metavar="FILE", help="where dynamics starts")
     add("--labelled", nargs="+", metavar="FILE", help="labelled frames to start from")
     add("--method", help="a method of select, or grade, variance or committee")
-    add("--descriptor", nargs="+", metavar="CKPT", help="or ace; the default is the current model")
+    add("--descriptor", nargs="+", metavar="MODEL", help="or ace; the default is the current model")
     add("--level", choices=("frames", "sites", "forces"), help="what selection looks at")
     add("--min-distance", type=float, metavar="RATIO", help="as for select")
     add("--temperature", type=float, metavar="K")

@@ -7,6 +7,12 @@ from typing import TYPE_CHECKING, Any, NoReturn
 if TYPE_CHECKING:
     from torchdpp.structures.reading import ReadingOptions
 
+MODEL_HELP = (
+    "A MODEL is chgnet, sevennet or mace, each with an optional :VARIANT or :PATH, or one of our "
+    "checkpoints. A MACE file is a pickle, which can run code, so it is opened only when you name "
+    "it as mace:PATH. The same holds for the files of the other two."
+)
+
 
 class Parser(argparse.ArgumentParser):
     def __init__(self, command: str, description: str | None) -> None:

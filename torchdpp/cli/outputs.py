@@ -3,12 +3,12 @@
 import argparse
 import os
 from contextlib import ExitStack
-from pathlib import Path
 
 from torchdpp.curation.descriptor_sources import DEFAULT_BASIS
 from torchdpp.curation.prepared import PreparedPool
 from torchdpp.curation.record import record_path
 from torchdpp.curation.selection import Selection
+from torchdpp.descriptors.pretrained.names import model_file
 from torchdpp.storage.whole_files import write_text, written_whole
 from torchdpp.structures.discovery import find_files
 from torchdpp.structures.writing import check_free, check_target, like_target
@@ -16,8 +16,13 @@ from torchdpp.structures.writing import check_free, check_target, like_target
 
 def check_outputs(options: argparse.Namespace) -> None:
     """Refuse, before any work, what could not be written afterwards."""
-    others = [options.features, options.given_features, *(options.descriptor or ())]
-    inputs = [Path(name) for name in others if name not in (None, DEFAULT_BASIS)]
+    others = [
+        options.features,
+        options.given_features,
+        options.teacher,
+        *(options.descriptor or ()),
+    ]
+    inputs = [path for name in others if name != DEFAULT_BASIS and (path := model_file(name))]
     inputs += find_files(options.pool)[0]
     if options.given:
         inputs += find_files(options.given)[0]

@@ -27,10 +27,22 @@ def build_parser() -> Parser:
     add("--seed", type=int, default=0)
     add("--budget", type=float, metavar="B", help="in place of -k: the cost to spend")
     add("--cost", metavar="COST", help="atoms (the default), atoms^3, or a per-frame key")
-    add_choice(parser)
+    add(
+        "--shortlist",
+        type=int,
+        default=60_000,
+        metavar="ATOMS",
+        help="a pretrained model sees about this much of a larger pool; 0 shows it all",
+    )
+    add_choice(parser, "a model whose predictions guide the choice")
     add = parser.add_argument_group("more output").add_argument
     add("--format", metavar="NAME", help="an ASE format for OUT and --rest")
     add("--indices", metavar="FILE", help="the chosen zero-based frame numbers, one a line")
+    add(
+        "--config-weights",
+        action="store_true",
+        help="write each frame's weight for the loss as config_weight",
+    )
     add("--rest", metavar="FILE", help="the frames that were not chosen")
     add("--report", metavar="FILE", help="an HTML page on the selection")
     add_reading(parser)
@@ -71,9 +83,10 @@ def _curation(options: argparse.Namespace) -> "Curation":
         cost=None if options.budget is None else options.cost or "atoms",
         descriptor=options.descriptor,
         features=options.features,
+        config_weights=options.config_weights,
         cache=caching(options),
         device=checked_device(options.device),
-        **choice_options(options),
+        **choice_options(options) | {"shortlist": options.shortlist},
     )
 
 

@@ -1,5 +1,6 @@
 """Which frames of a pool may be chosen, and which of those this process works on."""
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from torchdpp.numerics.ranks import Ranks
 from torchdpp.structures.neighbours import closest_approach
 from torchdpp.structures.pool import Pool, place_of
+from torchdpp.warning_classes import DataWarning
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,13 @@ def find_candidates(
     bounds = atoms.cumsum().searchsorted(shares, side="right")
     local = usable[bounds[ranks.rank] : bounds[ranks.rank + 1]]
     return Candidates(usable, local, left_out, len(pool))
+
+
+def warn_of_left_out(by_whom: str, left_out: list[str]) -> None:
+    """For callers that hand on no ``Selection``, and so no list of what was left out."""
+    if left_out:
+        message = f"{by_whom} leaves out {len(left_out)} frames. One is {left_out[0]}."
+        warnings.warn(message, DataWarning, stacklevel=4)
 
 
 def _far_enough_apart(

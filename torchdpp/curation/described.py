@@ -1,6 +1,8 @@
 """The candidates of a pool with their features: the work that all methods and draws share."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import cast
 
 import numpy as np
 from torch.distributed import ProcessGroup
@@ -12,14 +14,17 @@ from torchdpp.curation.descriptor_sources import (
     check_sources,
     load_descriptors,
     named_sources,
+    uses_default_basis,
 )
 from torchdpp.curation.features import FeatureStore, OutsideFeatures, SelectorInput
+from torchdpp.curation.predictions import Predictions, predict
 from torchdpp.curation.settings import Curation
 from torchdpp.descriptors.ace import ACE
 from torchdpp.descriptors.describers import CPU, Describer, NoSitesError, as_describer
+from torchdpp.descriptors.pretrained.names import load_teacher
 from torchdpp.descriptors.protocol import OneDescriptor
 from torchdpp.numerics.ranks import Ranks
-from torchdpp.structures.pool import Pool, first_read
+from torchdpp.structures.pool import Pool, first_read, references_only
 from torchdpp.structures.reading import open_pool
 
 
@@ -40,6 +45,7 @@ class DescribedPool:
         frames: The candidates that this rank works on.
         given: The labelled structures, if there are any.
         outside: The user's own features, if they take the place of descriptors.
+        teacher: The pretrained potential that guides the choice, if there is one.
     """
 
     def __init__(
@@ -55,12 +61,41 @@ class DescribedPool:
         ranks = Ranks(process_group)
         self.pool, self.curation, self.ranks, self.store = pool, curation, ranks, store
         self._is_shard = is_shard
-        given = None if curation.given is None else open_pool(curation.given)
+        given = (
+            None if curation.given is None else references_only(open_pool(curation.given), "given")
+        )
         self.given = given if given is not None and len(given) else None
         self.candidates = find_candidates(pool, among, curation.min_distance, ranks, is_shard)
         self.frames = pool[self.candidates.local]
         self.outside = None if curation.features is None else OutsideFeatures(curation, pool)
+        self.teacher = None if curation.teacher is None else load_teacher(curation.teacher)
+        if self.teacher is not None:
+            self.teacher.require_elements(pool[among], self.given)
         self._descriptors: dict[str, Descriptors] = {}
+        self._named: list[OneDescriptor | None] | None = None
+
+    @cached_property
+    def predictions(self) -> Predictions:
+        """The teacher's, for this rank's candidates."""
+        assert self.teacher is not None
+        return predict(self.teacher, self.frames, self.store)
+
+    @cached_property
+    def absurd(self) -> dict[int, str]:
+        """The teacher's objections, by each frame's place among all ranks' candidates."""
+        if self.teacher is None:
+            return {}
+        local = self.predictions.absurd(self.curation.max_force, self.curation.max_energy)
+        first = sum(self.ranks.gather(len(self.frames))[: self.ranks.rank])
+        parts = self.ranks.gather({first + frame: cause for frame, cause in local.items()})
+        return {frame: cause for part in parts for frame, cause in part.items()}
+
+    def narrowed(self, among: np.ndarray) -> "DescribedPool":
+        """The same with fewer candidates. The models are not loaded again."""
+        curation = replace(self.curation, given=self.given, teacher=self.teacher)
+        narrowed = DescribedPool(self.pool, curation, among, self.store)
+        narrowed._named = self._named
+        return narrowed
 
     def has_sites(self) -> bool:
         """Whether the features can be had for each atom."""
@@ -80,15 +115,12 @@ class DescribedPool:
     def descriptors(self, reduce: str) -> Descriptors:
         """The default basis is smaller where more rows are kept, so it depends on ``reduce``."""
         if reduce not in self._descriptors:
-            bases: list[ACE] = []
-
-            def make_basis() -> ACE:
-                bases.append(self._default_basis(reduce))
-                return bases[-1]
-
-            parts = load_descriptors(self.curation, make_basis)
+            if self._named is None:
+                self._named = load_descriptors(self.curation)
+            basis = self._default_basis(reduce) if uses_default_basis(self.curation) else None
+            parts = [cast(OneDescriptor, basis if part is None else part) for part in self._named]
             describer = as_describer(parts[0] if len(parts) == 1 else parts, self.pool)
-            self._descriptors[reduce] = Descriptors(parts, describer, bases[0] if bases else None)
+            self._descriptors[reduce] = Descriptors(parts, describer, basis)
         return self._descriptors[reduce]
 
     def features(self, reduce: str) -> SelectorInput:

@@ -1,13 +1,13 @@
 """From the ways in which users name descriptors to the descriptors themselves."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from torchdpp.curation.settings import Curation, OneSource
-from torchdpp.descriptors.ace import ACE
 from torchdpp.descriptors.files import StoredFeatures
 from torchdpp.descriptors.latent import LatentFeatures
+from torchdpp.descriptors.pretrained.names import is_network_name, load_network, model_file
 from torchdpp.descriptors.protocol import Fingerprinted, OneDescriptor
 from torchdpp.storage.checkpoints import is_shipped, load_model
 from torchdpp.storage.class_paths import import_class, instantiate
@@ -38,9 +38,15 @@ def uses_default_basis(curation: Curation) -> bool:
 
 
 def input_files(curation: Curation) -> list[Path]:
-    """The files of features and the checkpoints that the settings name."""
-    sources = [curation.features, curation.given_features, *named_sources(curation)]
-    return [Path(s) for s in sources if isinstance(s, str | os.PathLike) and s != DEFAULT_BASIS]
+    """The files of features and of models that the settings name."""
+    models = [source for source in named_sources(curation) if source != DEFAULT_BASIS]
+    files = [curation.features, curation.given_features]
+    found = [Path(file) for file in files if isinstance(file, str | os.PathLike)]
+    return found + [path for path in map(model_file, [*models, curation.teacher]) if path]
+
+
+def names_a_network(curation: Curation) -> bool:
+    return any(is_network_name(source) for source in named_sources(curation))
 
 
 def check_sources(curation: Curation) -> None:
@@ -56,12 +62,14 @@ def check_sources(curation: Curation) -> None:
         raise ValueError("--layer and --descriptor-class need --descriptor CKPT.")
 
 
-def load_descriptors(curation: Curation, make_basis: Callable[[], ACE]) -> list[OneDescriptor]:
-    """Every descriptor that the settings name, in the order of their columns."""
-    parts: list[OneDescriptor] = [StoredFeatures(key) for key in feature_keys(curation)]
+def load_descriptors(curation: Curation) -> list[OneDescriptor | None]:
+    """Those that the settings name, in their columns' order. ``None`` is the default basis."""
+    parts: list[OneDescriptor | None] = [StoredFeatures(key) for key in feature_keys(curation)]
     for source in named_sources(curation):
         if source == DEFAULT_BASIS:
-            parts.append(make_basis())
+            parts.append(None)
+        elif is_network_name(source):
+            parts.append(load_network(str(source)))
         elif isinstance(source, str | os.PathLike):
             parts.append(_from_checkpoint(Path(source), curation))
         elif isinstance(source, Mapping):

@@ -18,6 +18,8 @@ def choice_digest(prepared: PreparedPool) -> str:
     )
     if prepared.selector.reads_features:
         parts += (prepared.level, _features(prepared))
+    if (teacher := prepared.described.teacher) is not None:
+        parts += (teacher.fingerprint() or teacher.name, curation.max_force, curation.max_energy)
     return behaviour_digest(parts)
 
 

@@ -1,5 +1,6 @@
 """``torchdpp.PreparedPool``: a pool and a way of choosing, from which subsets are drawn."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -11,24 +12,29 @@ from ase import Atoms
 from torch import Tensor
 from torch.distributed import ProcessGroup
 
-from torchdpp.curation.costs import frame_costs, frame_values
+from torchdpp.curation.candidates import warn_of_left_out
+from torchdpp.curation.costs import frame_costs
 from torchdpp.curation.defaults import default_level, reduction
 from torchdpp.curation.described import DescribedPool
-from torchdpp.curation.descriptor_sources import input_files
-from torchdpp.curation.features import FeatureStore, Meter, SelectorInput, no_meter
+from torchdpp.curation.descriptor_sources import input_files, names_a_network
+from torchdpp.curation.features import FeatureStore, Meter, no_meter
 from torchdpp.curation.force_design import ForceDesign
+from torchdpp.curation.planning import excluded_places, make_plan
 from torchdpp.curation.record import recorded_settings
 from torchdpp.curation.selection import Selection
 from torchdpp.curation.settings import Curation
+from torchdpp.curation.shortlist import PICKS_PER_ANSWER, shortlisted
 from torchdpp.descriptors.describers import CPU
 from torchdpp.numerics.array_types import Indices
-from torchdpp.numerics.checks import distinct_indices, row_indices, whole_number
+from torchdpp.numerics.checks import distinct_indices, whole_number
 from torchdpp.numerics.rows import Rows
 from torchdpp.selectors.auto import Auto
 from torchdpp.selectors.dispatch import Method, as_selector, require_use_of
-from torchdpp.selectors.machinery.plan import Plan, budget_of, group_names
-from torchdpp.structures.likely_forces import likely_forces
+from torchdpp.selectors.machinery.plan import Plan, budget_of
+from torchdpp.selectors.machinery.representation import representation_weights
 from torchdpp.structures.pool import as_pool, input_paths
+
+log = logging.getLogger("torchdpp")
 
 
 class PreparedPool:
@@ -78,34 +84,25 @@ class PreparedPool:
         self, k: int | None = None, seed: int | None = 0, *, budget: float | None = None
     ) -> Selection:
         """Choose ``k`` frames, or spend ``budget`` if the curation has a ``cost``."""
-        indices = self.choose(k, seed, budget=budget)
-        described = self.described
+        to_spend = self._checked_amount(k, seed, budget)
+        prepared = self._for_draw(to_spend, seed)
+        indices, described = prepared._spend(to_spend, seed), prepared.described
         basis = None if described.outside else described.descriptors(self.reduce).basis
-        settings = recorded_settings(self.curation, self.level, budget_of(k, budget), seed, basis)
-        return Selection(self.pool, indices, settings, self.left_out, self.inputs)
+        settings = recorded_settings(self.curation, self.level, to_spend, seed, basis)
+        if prepared is not self:
+            settings["shortlist"] = self.curation.shortlist
+        left_out = self.left_out + list(described.absurd.values())
+        weights = prepared._config_weights(indices) if self.curation.config_weights else None
+        return Selection(self.pool, indices, settings, left_out, self.inputs, weights)
 
     def choose(
         self, k: int | None = None, seed: int | None = 0, *, budget: float | None = None
     ) -> Tensor:
         """Only the indices of ``draw``: int64, into the pool, on the CPU."""
-        to_spend = budget_of(k, budget)
-        if (budget is None) != (self.curation.cost is None):
-            raise ValueError("budget and cost go together.")
-        if seed is not None:
-            whole_number("seed", seed)
-        if len(self.usable) == 0:
-            raise ValueError("The pool has no usable frames.")
-        if k is not None and k > len(self.usable):
-            raise ValueError(f"k is {k}, but the pool has only {len(self.usable)} usable frames.")
-        with torch.no_grad():
-            on_forces = self.level == "forces" and self.selector.reads_features
-            chooser = self.force_design() if on_forces else self.plan()
-            places = chooser.draw(to_spend, seed).cpu()
-        if len(places) == 0:
-            raise ValueError(
-                "Nothing was chosen: every frame within the budget is a copy of a given one."
-            )
-        return torch.from_numpy(self.usable)[places]
+        to_spend = self._checked_amount(k, seed, budget)
+        prepared = self._for_draw(to_spend, seed)
+        warn_of_left_out("The teacher", list(prepared.described.absurd.values()))
+        return prepared._spend(to_spend, seed)
 
     def with_method(self, method: Method) -> "PreparedPool":
         """The same pool and features for another method, which skips what it cannot use.
@@ -125,13 +122,18 @@ class PreparedPool:
             curation = replace(curation, weights=None)
         if curation.level == "forces" and not isinstance(selector, Auto):
             curation = replace(curation, level="sites")
+        return cls.of(described, curation)
+
+    @classmethod
+    def of(cls, described: DescribedPool, curation: Curation) -> "PreparedPool":
+        """For the library's own use: these settings on features that may be shared."""
         prepared = cls.__new__(cls)
         prepared._settle(described, curation)
         return prepared
 
     def inclusion_probabilities(self, k: int) -> np.ndarray | None:
         """``[frames]``: each one's chance of being in a draw, if the method knows it exactly."""
-        among_candidates = self.plan().inclusion_probabilities(k)
+        among_candidates = None if self._needs_shortlist else self.plan().inclusion_probabilities(k)
         if among_candidates is None:
             return None
         chances = np.zeros(len(self.pool))
@@ -144,6 +146,8 @@ class PreparedPool:
         if described.outside is not None:
             return described.outside.of(np.arange(len(self.pool)), "mean").rows
         describer = described.descriptors(self.reduce).describer
+        if describer.teachers and self._needs_shortlist:
+            return self._on_ace.mean_features()
         return described.store.rows(describer, [self.pool], "mean")[0]
 
     @property
@@ -178,33 +182,10 @@ class PreparedPool:
     def plan(self) -> Plan:
         """The selector on this rank's candidates. The first call describes them, which is slow."""
         if self._plan is None:
-            self._plan = self._make_plan()
+            self._plan = make_plan(
+                self.described, self.curation, self.selector, self.reduce, self.cost
+            )
         return self._plan
-
-    def _make_plan(self) -> Plan:
-        curation, local = self.curation, self.described.candidates.local
-        # These come first, so that a missing key is found before the long work.
-        cost, groups, exclude, weights = self.cost, self._groups(), self._excluded(), None
-        if curation.weights is not None:
-            weights = frame_values("weights", curation.weights, self.pool, local, zero=True)
-        if self.selector.reads_features:
-            features = self.described.features(self.reduce)
-        else:
-            features = SelectorInput(Rows.of(torch.zeros(len(local), 1)), None)
-        return Plan(
-            self.selector,
-            features.rows,
-            given=features.given if "given" in self.selector.uses else None,
-            sites=features.sites,
-            given_sites=features.given_sites,
-            site_weights=self._site_weights(features),
-            exclude=exclude,
-            cost=cost,
-            weights=weights,
-            groups=groups,
-            min_per_group=curation.min_per_group,
-            process_group=self.described.ranks.group,
-        )
 
     def force_design(self) -> ForceDesign:
         if self._force_design is None:
@@ -221,6 +202,37 @@ class PreparedPool:
             self.plan(), describer, described.frames, described.given, self.cost, device
         )
 
+    def _checked_amount(self, k: int | None, seed: int | None, budget: float | None) -> float:
+        to_spend = budget_of(k, budget)
+        if (budget is None) != (self.curation.cost is None):
+            raise ValueError("budget and cost go together.")
+        if seed is not None:
+            whole_number("seed", seed)
+        if len(self.usable) == 0:
+            raise ValueError("The pool has no usable frames.")
+        if k is not None and k > len(self.usable):
+            raise ValueError(f"k is {k}, but the pool has only {len(self.usable)} usable frames.")
+        return to_spend
+
+    @torch.no_grad()
+    def _spend(self, to_spend: float, seed: int | None) -> Tensor:
+        _ = self.cost  # A missing key is found before the teacher's long pass.
+        absurd = list(self.described.absurd.values())
+        needed = to_spend if self.curation.cost is None else 1
+        if len(self.usable) - len(absurd) < needed:
+            raise ValueError(
+                f"The teacher leaves only {len(self.usable) - len(absurd)} usable frames. "
+                f"It objects to {len(absurd)}, such as {absurd[0]}."
+            )
+        on_forces = self.level == "forces" and self.selector.reads_features
+        chooser = self.force_design() if on_forces else self.plan()
+        places = chooser.draw(to_spend, seed).cpu()
+        if len(places) == 0:
+            raise ValueError(
+                "Nothing was chosen: every frame within the budget is a copy of a given one."
+            )
+        return torch.from_numpy(self.usable)[places]
+
     def _settle(self, described: DescribedPool, curation: Curation) -> None:
         """Find the selector, the level and the reduction, and check that they go together."""
         self.described, self.pool, self.curation = described, described.pool, curation
@@ -231,6 +243,8 @@ class PreparedPool:
         require_use_of(
             self.selector, {"given": given, "weights": curation.weights, "process_group": group}
         )
+        if curation.config_weights and group is not None:
+            raise ValueError("config_weights needs the whole pool in one process.")
         self.level = default_level(curation, self.selector, described.has_sites)
         self.reduce = reduction(self.selector, self.level, is_alone=group is None)
         if self.level != "frames" and described.outside and not described.has_sites():
@@ -243,22 +257,46 @@ class PreparedPool:
                     "and takes no groups."
                 )
 
-    def _site_weights(self, features: SelectorInput) -> np.ndarray | None:
-        frames = self.described.frames
-        if features.sites is None or not isinstance(self.selector, Auto):
-            return None
-        return likely_forces(frames) if np.array_equal(features.sites, frames.atom_counts) else None
+    @property
+    def _needs_shortlist(self) -> bool:
+        curation, described = self.curation, self.described
+        is_slow = described.teacher is not None or (
+            names_a_network(curation) and self.selector.reads_features
+        )
+        is_large = 0 < curation.shortlist < described.frames.atom_counts.sum()
+        return is_slow and is_large and described.ranks.group is None
 
-    def _groups(self) -> np.ndarray | None:
-        if not self.curation.min_per_group:
-            return None
-        names = self.pool.groups if self.curation.groups is None else self.curation.groups
-        return group_names(names, len(self.pool))[self.described.candidates.local]
+    def _for_draw(self, to_spend: float, seed: int | None) -> "PreparedPool":
+        """This pool, or its shortlist if a slow model would have too much to read."""
+        if not self._needs_shortlist:
+            return self
+        curation, described, atoms = self.curation, self.described, self.pool.atom_counts
+        if described.outside is None:
+            for teacher in described.descriptors(self.reduce).describer.teachers:
+                teacher.require_elements(described.frames, described.given)
+        allowed = np.delete(self.usable, excluded_places(described))
+        wider = PICKS_PER_ANSWER * to_spend
+        if curation.cost is None:
+            picks = self._on_ace.choose(min(int(wider), len(allowed)), seed)
+        else:
+            picks = self._on_ace.choose(seed=seed, budget=wider)
+        among = shortlisted(picks.numpy(), allowed, atoms, curation.shortlist, seed)
+        log.info(f"The model sees a shortlist of {len(among):,} of the {len(allowed):,} frames.")
+        return PreparedPool.of(described.narrowed(among), replace(curation, shortlist=0))
 
-    def _excluded(self) -> np.ndarray | None:
-        """``exclude``, as places among the candidates."""
-        if self.curation.exclude is None:
-            return None
-        candidates = self.described.candidates
-        excluded = row_indices("exclude", self.curation.exclude, candidates.pool_size, CPU)
-        return np.flatnonzero(np.isin(candidates.indices, excluded.numpy()))
+    @cached_property
+    def _on_ace(self) -> "PreparedPool":
+        """The same candidates and conditions, under the default method and descriptor."""
+        kept = ("train_on", "cost", "min_per_group", "groups", "exclude", "cache", "device")
+        settings = {name: getattr(self.curation, name) for name in kept}
+        curation = Curation(given=self.described.given, **settings)
+        return PreparedPool(
+            self.pool, curation, among=self.usable, meter=self.described.store.meter
+        )
+
+    def _config_weights(self, indices: Tensor) -> Tensor:
+        features = self.described.features(self.reduce)
+        device = features.rows.device
+        sites = None if features.sites is None else torch.tensor(features.sites, device=device)
+        places = torch.from_numpy(self.usable.searchsorted(indices.numpy())).to(device)
+        return representation_weights(features.rows, sites, places).cpu()

@@ -7,6 +7,8 @@ from pathlib import Path
 from torchdpp.curation.descriptor_sources import feature_keys, named_sources
 from torchdpp.curation.settings import Curation
 from torchdpp.descriptors.ace import ACE
+from torchdpp.descriptors.pretrained.names import TeacherSource
+from torchdpp.descriptors.pretrained.teacher import Teacher
 from torchdpp.descriptors.protocol import Fingerprinted
 from torchdpp.storage.identity import file_digest, without_addresses
 from torchdpp.structures.discovery import RECORD_SUFFIX
@@ -67,6 +69,10 @@ def recorded_settings(
         optional |= {"cutoff": basis.cutoff, "body_order": basis.body_order}
         optional |= {"degree": basis.settings().get("degree"), "basis_size": basis.size}
     optional["descriptor"] = descriptors_in_words(curation)
+    if curation.teacher is not None:
+        optional["teacher"] = teacher_in_words(curation.teacher)
+        optional |= {"max_force": curation.max_force, "max_energy": curation.max_energy}
+    optional["config_weights"] = curation.config_weights or None
     optional["layer"] = curation.layer
     optional["features_key"] = feature_keys(curation) or None
     optional["features"] = _in_words(curation.features)
@@ -77,6 +83,12 @@ def descriptors_in_words(curation: Curation) -> list[str | None] | None:
     if curation.descriptor is None:
         return None
     return [_in_words(source) for source in named_sources(curation)]
+
+
+def teacher_in_words(teacher: TeacherSource) -> str:
+    if isinstance(teacher, str | os.PathLike | dict):
+        return str(_in_words(teacher))
+    return teacher.name if isinstance(teacher, Teacher) else type(teacher).__name__
 
 
 def _in_words(value: object) -> str | None:

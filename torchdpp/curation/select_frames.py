@@ -1,7 +1,6 @@
 """``torchdpp.select_frames``: the whole road in one call."""
 
 import os
-import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext
 from typing import Unpack, cast
@@ -10,6 +9,7 @@ from ase import Atoms
 from torch import Tensor
 from torch.distributed import ProcessGroup
 
+from torchdpp.curation.candidates import warn_of_left_out
 from torchdpp.curation.prepared import PreparedPool
 from torchdpp.curation.settings import Caching, ChoiceOptions, Curation, DescriptorSource
 from torchdpp.descriptors.featurize import Device, Progress
@@ -18,7 +18,6 @@ from torchdpp.numerics.array_types import Numbers
 from torchdpp.selectors.dispatch import Method
 from torchdpp.structures.reading import PoolLike
 from torchdpp.structures.writing import check_free
-from torchdpp.warning_classes import DataWarning
 
 
 def select_frames(
@@ -84,20 +83,10 @@ def select_frames(
         is_shard=process_group is not None,
         meter=lambda label, total: nullcontext(progress),
     )
-    warn_of_filtered_frames(prepared)
+    warn_of_left_out("min_distance", prepared.described.candidates.left_out)
     if record is None:
         return prepared.choose(k, seed, budget=budget)
     check_free(record, [path for paths in prepared.inputs.values() for path in paths])
     selection = prepared.draw(k, seed, budget=budget)
     selection.write_record(record)
     return selection.indices
-
-
-def warn_of_filtered_frames(prepared: PreparedPool) -> None:
-    """For callers that hand on no ``Selection``, and so no list of what was left out."""
-    if left_out := prepared.described.candidates.left_out:
-        warnings.warn(
-            f"min_distance leaves out {len(left_out)} frames. One is {left_out[0]}.",
-            DataWarning,
-            stacklevel=3,
-        )

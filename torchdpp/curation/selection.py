@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchdpp.curation.record import record_path, record_text
 from torchdpp.storage.whole_files import write_text, written_whole
-from torchdpp.structures.pool import Pool
+from torchdpp.structures.pool import Pool, with_frame_weights
 from torchdpp.structures.writing import Target, check_free, check_target, like_target
 
 
@@ -22,6 +22,7 @@ class Selection:
         settings: What the choice depended on, as the record has it.
         left_out: Each frame that could not be read or that a filter removed, and why.
         inputs: The files that were read, by their role.
+        config_weights: One for each chosen frame, if they were asked for.
     """
 
     pool: Pool
@@ -29,11 +30,15 @@ class Selection:
     settings: dict[str, object]
     left_out: list[str]
     inputs: dict[str, list[Path]]
+    config_weights: Tensor | None = None
 
     @property
     def frames(self) -> Pool:
-        """The chosen frames, in order of choice."""
-        return self.pool[self.indices]
+        """The chosen frames, in order of choice, with ``config_weights`` written into them."""
+        frames = self.pool[self.indices]
+        if self.config_weights is None:
+            return frames
+        return with_frame_weights(frames, self.config_weights.numpy())
 
     @property
     def rest(self) -> Pool:

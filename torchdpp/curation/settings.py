@@ -1,5 +1,6 @@
 """``torchdpp.Curation``: every setting that affects which frames are chosen."""
 
+import math
 import os
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -7,6 +8,7 @@ from typing import Literal, TypedDict
 
 from torchdpp.descriptors.featurize import Device
 from torchdpp.descriptors.files import FeatureSource
+from torchdpp.descriptors.pretrained.names import TeacherSource
 from torchdpp.descriptors.protocol import OneDescriptor
 from torchdpp.numerics.array_types import Indices, Names, Numbers
 from torchdpp.numerics.checks import one_of, real_number, whole_number
@@ -15,6 +17,7 @@ from torchdpp.storage.class_paths import ClassSpec
 from torchdpp.structures.reading import PoolLike
 
 LEVELS = ("frames", "sites", "forces")
+SHORTLIST_ATOMS = 60_000
 TRAINING_LABELS = ("energies", "forces")
 
 OneSource = OneDescriptor | str | os.PathLike[str] | ClassSpec
@@ -53,6 +56,17 @@ class Curation:
         sites: With ``features``, the number of rows that belong to each frame, if that is neither
             one nor its number of atoms.
         given_features: With ``features``, the rows that are labelled already.
+        teacher: A pretrained potential that guides the choice: ``"chgnet"``, ``"sevennet"`` or
+            ``"mace"``, each with an optional ``:VARIANT`` or ``:PATH``; one of our checkpoints;
+            or an ASE calculator.
+        max_force: Frames are left out if the teacher predicts a larger force. The default is
+            100 eV/Å.
+        max_energy: The same for its energy per atom, measured from what is usual for the
+            composition. The default is 10 eV/atom.
+        shortlist: In a pool of more atoms than this, a pretrained model sees only a shortlist of
+            about so many, which is drawn with ACE. Zero turns that off.
+        config_weights: Give each chosen frame a ``config_weight``, which is higher if it stands
+            for much of the pool.
         cache: Keep descriptors on disk for the next run. ``True`` warns if a descriptor has no
             fingerprint to be kept under, and ``"auto"`` does not.
         device: Where the work is done.
@@ -79,6 +93,11 @@ class Curation:
     features: FeatureSource | None = None
     sites: Indices | None = None
     given_features: FeatureSource | None = None
+    teacher: TeacherSource | None = None
+    max_force: float | None = None
+    max_energy: float | None = None
+    shortlist: int = SHORTLIST_ATOMS
+    config_weights: bool = False
     cache: Caching = False
     device: Device = None
 
@@ -89,6 +108,12 @@ class Curation:
             one_of("level", self.level, LEVELS)
         if self.min_distance is not None:
             real_number("min_distance", self.min_distance)
+        whole_number("shortlist", self.shortlist)
+        for name, limit in (("max_force", self.max_force), ("max_energy", self.max_energy)):
+            if limit is not None and self.teacher is None:
+                raise ValueError(f"{name} is a limit on a teacher's predictions: name a teacher.")
+            if limit is not None and limit != math.inf:
+                real_number(name, limit)
         if whole_number("min_per_group", self.min_per_group) == 0 and self.groups is not None:
             raise ValueError("groups and min_per_group go together.")
         if self.features is None and self.given_features is not None:
@@ -117,3 +142,7 @@ class ChoiceOptions(TypedDict, total=False):
     features_key: str | Sequence[str] | None
     sites: Indices | None
     given_features: FeatureSource | None
+    teacher: TeacherSource | None
+    max_force: float | None
+    max_energy: float | None
+    shortlist: int

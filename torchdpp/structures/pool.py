@@ -3,6 +3,7 @@
 import hashlib
 import operator
 import os
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, overload
@@ -12,11 +13,22 @@ from ase import Atoms
 from ase.data import chemical_symbols
 
 from torchdpp.numerics.runs import runs_of
-from torchdpp.structures.formats.extxyz import atoms_from_text
+from torchdpp.structures.formats.extxyz import atoms_from_text, info_of, with_entry
+from torchdpp.structures.formats.header import parse_header
 from torchdpp.structures.geometry import Geometry
-from torchdpp.structures.labels import KINDS, attach_labels, label_of, snapshot
+from torchdpp.structures.labels import (
+    FRAME_WEIGHT_KEY,
+    KINDS,
+    SOURCE_KEY,
+    attach_labels,
+    frame_weight,
+    is_stand_in,
+    label_of,
+    snapshot,
+)
 from torchdpp.structures.store import Part, Store, describe_place
 from torchdpp.structures.writing import check_target, write_frames
+from torchdpp.warning_classes import DataWarning
 
 if TYPE_CHECKING:  # Reading a file does not load torch.
     from torchdpp.numerics.array_types import Indices
@@ -118,6 +130,27 @@ def with_label_keys(pool: Pool, keys: Mapping[str, str]) -> Pool:
     return view(pool._store, pool._rows, {**pool._keys, **keys})
 
 
+def with_frame_weights(pool: Pool, weights: np.ndarray) -> Pool:
+    """The same frames, each with its ``config_weight`` multiplied by one of these."""
+
+    def weighted(index: int) -> str | Atoms:
+        atoms, text = pool._unlabelled(index), pool._store.text(int(pool._rows[index]))
+        weight = float(f"{frame_weight(atoms) * weights[index]:.4g}")
+        if text is not None:
+            return with_entry(text, FRAME_WEIGHT_KEY, str(weight))
+        atoms.info = {k: v for k, v in atoms.info.items() if str(k).lower() != FRAME_WEIGHT_KEY}
+        atoms.info[FRAME_WEIGHT_KEY] = weight
+        return atoms
+
+    return with_records(pool, map(weighted, range(len(pool))), pool._keys)
+
+
+def with_records(pool: Pool, records: Iterable[str | Atoms], keys: Mapping[str, str]) -> Pool:
+    """The same structures from the same places, with other labels, which are under ``keys``."""
+    store = pool._store.rewritten(pool._rows, records)
+    return view(store, np.arange(len(pool)), keys)
+
+
 def as_pool(frames: Iterable[Atoms] | Atoms) -> Pool:
     """A pool for the length of one call: it borrows the ``Atoms``, where ``Pool`` copies them."""
     if isinstance(frames, Pool):
@@ -149,6 +182,41 @@ def geometry_of(pool: Pool) -> Geometry:
 
 def geometry_chunks(pool: Pool, atoms: int = 2**18) -> Iterator[tuple[slice, Geometry]]:
     return ((run, geometry_of(pool[run])) for run in runs_of(pool.atom_counts, atoms))
+
+
+def element_counts(pool: Pool, elements: list[str] | None = None) -> np.ndarray:
+    """``[frames, elements]``. The elements, by default the pool's, go by atomic number."""
+    numbers = np.array([chemical_symbols.index(element) for element in elements or pool.elements])
+    counts = np.zeros((len(pool), len(numbers)))
+    for span, geometry in geometry_chunks(pool):
+        np.add.at(counts[span], (geometry.owners(), numbers.searchsorted(geometry.numbers)), 1)
+    return counts
+
+
+def stand_in_mask(pool: Pool) -> np.ndarray:
+    """``[frames]``: which are marked as labelled by a model."""
+    mask = np.zeros(len(pool), dtype=bool)
+    for index, row in enumerate(pool._rows.tolist()):
+        text = pool._store.text(row)
+        if text is None:
+            mask[index] = is_stand_in(pool._store.objects[row])
+        elif SOURCE_KEY in (comment := text.split("\n", 2)[1]).lower():
+            mask[index] = is_stand_in(Atoms(info=info_of(parse_header(comment))))
+    return mask
+
+
+def references_only(pool: Pool, role: str) -> Pool:
+    """Without the frames that a model has labelled. ``role`` names the frames in the warning."""
+    mask = stand_in_mask(pool)
+    if not mask.any():
+        return pool
+    warnings.warn(
+        f"{mask.sum():,} of the {len(pool):,} {role} frames are model-labelled "
+        f"({SOURCE_KEY}=model), and do not count.",
+        DataWarning,
+        stacklevel=2,
+    )
+    return pool[~mask]
 
 
 def geometry_digest(pool: Pool) -> str:
