@@ -40,3 +40,16 @@ def cluster(symbols, seed=0, spread=1.6):
 def trainer(**options):
     switches = ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary")
     return Trainer(**dict.fromkeys(switches, False) | {"accelerator": "cpu"} | options)
+
+
+class SoftEMT(EMT):
+    """A teacher with the usual faults: other reference energies, and forces that are too small."""
+
+    def calculate(self, atoms, *arguments):
+        super().calculate(atoms, *arguments)
+        energy = 0.7 * self.results["energy"] - 0.1 * atoms.numbers.sum()
+        self.results = {"energy": energy, "forces": 0.7 * self.results["forces"]}
+
+
+def unlabelled(frames):
+    return [atoms.copy() for atoms in frames]

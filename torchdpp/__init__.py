@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from torchdpp import selectors
     from torchdpp.campaign.learning import learn
     from torchdpp.curation.prepared import PreparedPool
+    from torchdpp.curation.relabelling.relabel import relabel
     from torchdpp.curation.select_frames import select_frames
     from torchdpp.curation.selection import Selection
     from torchdpp.curation.settings import Curation
@@ -54,6 +55,7 @@ _HOMES = {
     "load_model": "storage.checkpoints",
     "named_descriptor": "descriptors.protocol",
     "read": "structures.reading",
+    "relabel": "curation.relabelling.relabel",
     "select": "selectors.dispatch",
     "select_frames": "curation.select_frames",
     "to_batch": "structures.graphs",
@@ -82,6 +84,7 @@ __all__ = [
     "load_model",
     "named_descriptor",
     "read",
+    "relabel",
     "select",
     "select_frames",
     "selectors",

@@ -20,7 +20,7 @@ from torchdpp.numerics.checks import whole_number
 from torchdpp.selectors.dispatch import Method, as_selector
 from torchdpp.storage.class_paths import ClassSpec, instantiate
 from torchdpp.storage.run_folders import claim_folder
-from torchdpp.structures.pool import Pool, geometry_digest
+from torchdpp.structures.pool import Pool, geometry_digest, references_only
 from torchdpp.structures.reading import PoolLike, open_pool
 from torchdpp.training.quiet import TrainerOptions
 
@@ -86,7 +86,9 @@ def learn(
         A summary of each round.
     """
     starts = open_pool(structures)
-    first_frames = [] if labelled is None else list(open_pool(labelled))
+    first_frames = (
+        [] if labelled is None else list(references_only(open_pool(labelled), "labelled"))
+    )
     sampling = Sampling(temperature, timestep, steps, sample_every, rattle)
     if len(starts) * (steps // sample_every) < whole_number(
         "labels_per_round", labels_per_round, 1

@@ -13,6 +13,7 @@ from torchdpp.version import __version__
 COMMANDS = {
     "select": ("select", "choose the frames worth labelling"),
     "compare": ("compare", "measure what each method gains on labelled frames"),
+    "relabel": ("relabel", "label a pool with a pretrained model, corrected on a few true labels"),
     "fit": ("lightning", "train a potential on a curated subset"),
     "validate": ("lightning", "errors of a checkpoint on the validation frames"),
     "test": ("lightning", "errors of a checkpoint on the test frames"),

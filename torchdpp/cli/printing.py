@@ -1,5 +1,6 @@
 """Progress and tables. Users' text is printed as text, never as markup."""
 
+import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 
@@ -17,6 +18,24 @@ def plain(text: object) -> str:
 
 def say(text: object) -> None:
     print(plain(text), flush=True)
+
+
+@contextmanager
+def saying_the_log() -> Iterator[None]:
+    """For a command whose answer is what the library logs: that goes to standard output."""
+
+    def is_left_to_the_log(record: logging.LogRecord) -> bool:
+        if record.levelno == logging.INFO:
+            for line in record.getMessage().splitlines():
+                say(line)
+        return record.levelno != logging.INFO
+
+    log = logging.getLogger("torchdpp")
+    log.addFilter(is_left_to_the_log)
+    try:
+        yield
+    finally:
+        log.removeFilter(is_left_to_the_log)
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -48,9 +48,10 @@ def check_free(path: Target, inputs: Iterable[Path]) -> None:
         raise ValueError(f"{path} is not a file. To fill a new folder, end its name with a slash.")
 
 
-def check_target(path: Target, inputs: Iterable[Path], format: str | None) -> None:
+def check_target(path: Target, inputs: Iterable[Path], format: str | None) -> str:
+    """Returns the format that would be written."""
     check_free(path, inputs)
-    _format_of(path, format)
+    return _format_of(path, format)
 
 
 def write_frames(

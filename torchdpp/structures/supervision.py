@@ -1,7 +1,7 @@
 """Checks that frames have the labels that they are about to be trained on."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 from ase import units
@@ -63,7 +63,16 @@ def check_labels(pool: Pool, needed: Sequence[str] | None, role: str) -> str:
     parts = []
     for kind, used in keys.items():
         masked = len(pool) - sum(used.values())
-        parts.append(f"{kind} from {', '.join(map(repr, used))}")
-        if masked:
+        parts.append(f"{kind} from {', '.join(map(repr, used))}" if used else f"no {kind}")
+        if used and masked:
             parts[-1] += f" ({masked} frames lack it and are masked)"
     return "; ".join(parts)
+
+
+def labelled_mask(pool: Pool, combine: Callable[[Iterable[bool]], bool] = any) -> np.ndarray:
+    """``[frames]``: which have an energy or forces, or with ``all``, both."""
+    found = [
+        combine(label_of(atoms, kind, strict=False) is not None for kind in ("energy", "forces"))
+        for atoms in pool
+    ]
+    return np.array(found, dtype=bool)
