@@ -5,6 +5,7 @@ import sys
 import pytest
 import torch
 import torch.distributed as dist
+from ase.calculators.emt import EMT
 from torch.testing import assert_close
 
 from tests.oracles import exact_law, gaussian, p_value
@@ -76,6 +77,13 @@ def ddp():
     dist.all_gather_object(both, (weights, data.selected))
     assert_close(*both, atol=0, rtol=0)
     assert len(data.history) == 3
+    # Two passes of six steps on the stand-ins, and then two of three on the true labels.
+    weights, data, _ = fit(
+        MessagePassingPotential(channels=4), 2, 18, teacher=EMT(), teacher_steps=12
+    )
+    dist.all_gather_object(both, (weights, data.selected))
+    assert_close(*both, atol=0, rtol=0)
+    assert data.state_dict()["cursor"] == {"passes": 4, "batches": 0}
 
 
 if __name__ == "__main__":

@@ -90,7 +90,11 @@ def run(model, options, folder=None, resume=None, saver=None, **limits):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"reselect_every": 2}, {"reselect_every": 1, "grow_by": 2, "max_size": 10}],
+    [
+        {"config_weights": True},
+        {"reselect_every": 2},
+        {"reselect_every": 1, "grow_by": 2, "max_size": 10},
+    ],
     ids=["fixed", "replace", "grow"],
 )
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.model_helpers import is_overridden
 
-from torchdpp.cli.options import find_config
+from torchdpp.cli.options import MODEL_HELP, find_config
 from torchdpp.cli.printing import say, table
 from torchdpp.storage.checkpoints import is_shipped, open_checkpoint
 from torchdpp.training.callbacks import LastCheckpoint, LastValidation, PredictionWriter
@@ -27,7 +27,11 @@ OPEN_ARGUMENTS = {
     "predict_pool": (None, "Frames to predict. The default is the whole pool."),
     "given": (None, "Structures that the subset should not repeat."),
     "selector": ("auto", "A method's name, or its class_path and init_args."),
-    "descriptor": (None, "ace, a checkpoint, class_path and init_args, or a list of these."),
+    "descriptor": (
+        None,
+        "ace, a MODEL as for teacher, class_path and init_args, or a list of these.",
+    ),
+    "teacher": (None, f"The model whose stand-in labels are trained on too. {MODEL_HELP}"),
     "features": (None, "In place of a descriptor, a file with a row for each frame or atom."),
     "given_features": (None, "With features, a file of rows that the subset should not repeat."),
     "cost": (None, "What the budget is spent on: atoms, atoms^3 or a per-frame key."),

@@ -2,10 +2,9 @@
 
 import logging
 import os
-import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import asdict
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
@@ -13,9 +12,11 @@ from lightning import LightningDataModule, LightningModule
 from torch import Tensor
 from torch_geometric.data import Batch
 
+from torchdpp.curation.record import teacher_in_words
 from torchdpp.curation.selection import Selection
 from torchdpp.curation.settings import Caching, Curation, DescriptorSource
 from torchdpp.descriptors.files import FeatureSource
+from torchdpp.descriptors.pretrained.names import TeacherSource
 from torchdpp.model_interface import cutoff_of, labels_needed_by
 from torchdpp.numerics.array_types import Numbers
 from torchdpp.numerics.checks import real_number, whole_number
@@ -23,13 +24,14 @@ from torchdpp.numerics.seeds import child_seed, generator
 from torchdpp.selectors.dispatch import Method
 from torchdpp.structures.pool import Pool
 from torchdpp.structures.reading import PoolLike, ReadingOptions
+from torchdpp.structures.supervision import check_labels
 from torchdpp.training.loading import Cursor, Graphs, Loader, Order, make_loader
 from torchdpp.training.sources import Sources
-from torchdpp.training.subsets import Reselection, Subsets
-from torchdpp.training.supervision import check_labels
-from torchdpp.warning_classes import DataWarning
+from torchdpp.training.state import RunState
+from torchdpp.training.subsets import Reselection, Subset, Subsets
+from torchdpp.training.teaching import passes_and_length
 
-FORMAT_VERSION = 1
+Value = TypeVar("Value")
 log = logging.getLogger("torchdpp")
 
 
@@ -54,6 +56,13 @@ class CurationDataModule(LightningDataModule):
             sum of their covalent radii.
         train_on: ``"energies"`` or ``"forces"``, as for ``torchdpp.Curation``.
         level: What selection looks at: ``"frames"``, ``"sites"`` or ``"forces"``.
+        teacher: As for ``torchdpp.Curation``. It also gives the other training frames stand-in
+            labels, once the subset's true labels have corrected it. Without a size or a budget,
+            the subset is the frames that have labels.
+        teacher_steps: After about so many steps, training goes on with the true labels alone.
+        max_force: As for ``torchdpp.Curation``.
+        max_energy: As for ``torchdpp.Curation``.
+        config_weights: Weight each chosen frame's loss by how much of the pool it stands for.
         cache: Keep descriptors on disk for the next run.
         record: A path for the record of the first subset.
         val_fraction: Of each simulation set, held out before selection.
@@ -96,6 +105,11 @@ class CurationDataModule(LightningDataModule):
         min_distance: float | None = None,
         train_on: str | None = None,
         level: str | None = None,
+        teacher: TeacherSource | None = None,
+        teacher_steps: int | None = None,
+        max_force: float | None = None,
+        max_energy: float | None = None,
+        config_weights: bool = False,
         cache: Caching = False,
         record: str | os.PathLike[str] | None = None,
         val_fraction: float = 0.1,
@@ -129,7 +143,12 @@ class CurationDataModule(LightningDataModule):
             skip_invalid=skip_invalid,
         )
         self._sources = Sources(
-            pools | {"given": given}, reading, val_fraction, test_fraction, split_seed
+            pools | {"given": given},
+            reading,
+            val_fraction,
+            test_fraction,
+            split_seed,
+            teacher is not None,
         )
         curation = Curation(
             selector,
@@ -143,6 +162,10 @@ class CurationDataModule(LightningDataModule):
             features=features,
             features_key=features_key,
             given_features=given_features,
+            teacher=teacher,
+            max_force=max_force,
+            max_energy=max_energy,
+            config_weights=config_weights,
             cache=cache,
         )
         reselection = Reselection(reselect_every, grow_by, max_size, layer)
@@ -150,10 +173,19 @@ class CurationDataModule(LightningDataModule):
         self.seed, self.reselect_every = whole_number("seed", seed), reselect_every
         self.batch_size, self.num_workers = whole_number("batch_size", batch_size, 1), num_workers
         self.cutoff = None if cutoff is None else real_number("cutoff", cutoff)
-        self.history: list[dict[str, float]] = []
-        self._chosen: np.ndarray | None = None  # indices into the pool
-        self._round, self._cursor, self._fitting = 0, Cursor(), False
+        self.teacher_steps = teacher_steps
+        if teacher_steps is not None:
+            whole_number("teacher_steps", teacher_steps, 1)
+            if teacher is None:
+                raise ValueError("teacher_steps needs a teacher.")
+        self._run, self._fitting = RunState(), False
+        self._stand_ins: Pool | None = None
         self._graphs: dict[str, Graphs] = {}
+
+    @property
+    def history(self) -> list[dict[str, float]]:
+        """The epoch, size and turnover of each subset."""
+        return self._run.history
 
     @property
     def size(self) -> int | None:
@@ -166,7 +198,7 @@ class CurationDataModule(LightningDataModule):
     @property
     def selected(self) -> Tensor:
         """The subset, as frame numbers in the file. It is selected when it is first needed."""
-        return torch.from_numpy(self._subset().frame_numbers)
+        return torch.from_numpy(self._sources.pool[self._subset().indices].frame_numbers)
 
     @property
     def selection(self) -> Selection | None:
@@ -182,7 +214,7 @@ class CurationDataModule(LightningDataModule):
     def frames(self, stage: str) -> Pool:
         """The frames of ``"train"``, ``"val"``, ``"test"`` or ``"predict"``."""
         if stage == "train":
-            return self._subset()
+            return self._subset().frames(self._sources.pool)
         if stage not in ("val", "test", "predict"):
             raise ValueError(f"stage must be train, val, test or predict, not {stage!r}.")
         return self._sources.held_out(stage)
@@ -196,20 +228,23 @@ class CurationDataModule(LightningDataModule):
                     f"size is {self.size}, but only {available} of the pool's "
                     f"{len(self._sources.pool)} frames are left after the split."
                 )
-            if self.trainer is not None and self.reselect_every:
+            if self.trainer is not None and (self.reselect_every or self.teacher_steps):
                 self.trainer.reload_dataloaders_every_n_epochs = 1  # type: ignore[attr-defined]
 
     def train_dataloader(self) -> Loader:
-        if self.trainer is not None and self._chosen is None:
-            self._adopt(self._agreed(self._first_subset), 0)
-        due = self._cursor.passes // self.reselect_every if self.reselect_every else 0
-        if due > self._round and self.trainer is not None:
+        run = self._run
+        if self.trainer is not None and run.subset is None:
+            self._adopt(self._agreed(lambda: self._subsets.first(self.seed)), 0)
+        due = run.cursor.passes // self.reselect_every if self.reselect_every else 0
+        if due > run.round and self.trainer is not None:
             self._adopt(self._agreed(lambda: self._next_subset(due)), due)
-            if self.trainer.fit_loop.restarting:
-                # Lightning sees that a resumed epoch had ended by the length of the new loader.
-                progress = self.trainer.fit_loop.epoch_loop.batch_progress.current
-                progress.completed += len(self._loader("train")) - progress.ready
-        return self._loader("train")
+        loader = self._loader("train")
+        if self.trainer is not None and self.trainer.fit_loop.restarting and not run.cursor.batches:
+            # Lightning sees that a resumed epoch had ended by the length of the new loader.
+            progress = self.trainer.fit_loop.epoch_loop.batch_progress.current
+            if progress.ready and (self.reselect_every or self.teacher_steps):
+                progress.completed += len(loader) - progress.ready
+        return loader
 
     def val_dataloader(self) -> Loader | list[Loader]:
         return [] if self._fitting and len(self.frames("val")) == 0 else self._loader("val")
@@ -223,96 +258,68 @@ class CurationDataModule(LightningDataModule):
     def on_before_batch_transfer(self, batch: Batch, dataloader_idx: int) -> Batch:
         # Counted here, not in the sampler, which runs ahead of training when there are workers.
         if self.trainer is not None and self.trainer.training:
-            self._cursor.batches += 1
-            if self._cursor.batches >= self.trainer.num_training_batches:
-                self._cursor = Cursor(self._cursor.passes + 1)
+            self._run.cursor.batches += 1
+            if self._run.cursor.batches >= self.trainer.num_training_batches:
+                self._run.cursor = Cursor(self._run.cursor.passes + 1)
         if self.trainer is None:
             return batch
         # Lightning calls this hook in place of the model's own.
         return self.trainer.lightning_module.on_before_batch_transfer(batch, dataloader_idx)
 
     def state_dict(self) -> dict[str, Any]:
-        if self._chosen is None:
-            return {}
-        return {
-            "version": FORMAT_VERSION,
-            "digest": self._sources.digest,
-            "selected": self.selected,
-            "round": self._round,
-            "cursor": asdict(self._cursor),
-            "history": self.history,
-            "settings": {**self._amounts(), "seed": self.seed, "batch_size": self.batch_size},
-        }
+        return self._run.saved(self._sources, self._settings())
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         if not state_dict or (self.trainer is not None and self.trainer.state.fn != "fit"):
-            return  # other stages may well be run on other files
-        if state_dict["version"] > FORMAT_VERSION:
-            raise ValueError(
-                f"The checkpoint's data format is {state_dict['version']}: upgrade torchdpp."
-            )
-        if state_dict["digest"] != self._sources.digest:
-            raise ValueError(
-                "The pool or its split has changed since the checkpoint was saved, so the run "
-                "cannot resume. Restore the files and the split's settings, or start a new run."
-            )
-        for name, wanted in self._amounts().items():
-            saved = state_dict["settings"].get(name)
-            if saved != wanted:
-                warnings.warn(
-                    f"The run keeps the checkpoint's subset, made with {name} {saved}, "
-                    f"not {wanted}.",
-                    DataWarning,
-                    stacklevel=2,
-                )
-        candidates = self._sources.split.candidates
-        numbers = self._sources.candidates.frame_numbers
-        order = numbers.argsort(kind="stable")
-        places = order[numbers[order].searchsorted(state_dict["selected"].cpu().numpy())]
-        self._chosen = candidates[places]
-        self._round, self._cursor = state_dict["round"], Cursor(**state_dict["cursor"])
-        self.history = list(state_dict["history"])
+            return  # Other stages may well be run on other files.
+        self._run = RunState.loaded(state_dict, self._sources, self._settings())
         self._graphs.pop("train", None)
 
-    def _amounts(self) -> dict[str, float | None]:
-        return {"size": self.size, "budget": self._subsets.budget}
+    def _settings(self) -> dict[str, object]:
+        teacher = self._subsets.curation.teacher
+        return {
+            "size": self.size,
+            "budget": self._subsets.budget,
+            "seed": self.seed,
+            "batch_size": self.batch_size,
+            "teacher": None if teacher is None else teacher_in_words(teacher),
+            "teacher_steps": self.teacher_steps,
+        }
 
-    def _subset(self) -> Pool:
-        if self._chosen is None:
-            self._adopt(self._first_subset(), 0)
-        assert self._chosen is not None
-        return self._sources.pool[self._chosen]
+    def _subset(self) -> Subset:
+        if self._run.subset is None:
+            self._adopt(self._subsets.first(self.seed), 0)
+        assert self._run.subset is not None
+        return self._run.subset
 
-    def _first_subset(self) -> np.ndarray:
-        return self._subsets.first(self.seed)
-
-    def _next_subset(self, due: int) -> np.ndarray:
-        assert self.trainer is not None and self._chosen is not None
-        seed = child_seed(generator(self.seed, 3, due))
-        return self._subsets.next(self._chosen, self.trainer.lightning_module, self._cutoff(), seed)
-
-    def _agreed(self, select: Callable[[], np.ndarray]) -> np.ndarray:
-        """The first rank's subset, or its error, on every rank."""
+    def _next_subset(self, due: int) -> Subset:
         assert self.trainer is not None
-        outcome: np.ndarray | ValueError | None
+        seed, model = child_seed(generator(self.seed, 3, due)), self.trainer.lightning_module
+        return Subset(self._subsets.next(self._subset().indices, model, self._cutoff(), seed))
+
+    def _agreed(self, compute: Callable[[], Value]) -> Value:
+        """The first rank's result, or its error, on every rank."""
+        if self.trainer is None:
+            return compute()
+        outcome: Value | ValueError | None
         try:
-            outcome = select() if self.trainer.is_global_zero else None
+            outcome = compute() if self.trainer.is_global_zero else None
         except ValueError as error:
             outcome = error
         outcome = self.trainer.strategy.broadcast(outcome)
         if isinstance(outcome, ValueError):
             raise outcome
-        return np.asarray(outcome)
+        return cast(Value, outcome)
 
-    def _adopt(self, chosen: np.ndarray, round: int) -> None:
-        before = chosen if self._chosen is None else self._chosen
+    def _adopt(self, subset: Subset, round: int) -> None:
+        run, before = self._run, (self._run.subset or subset).indices
         record = {
-            "subset/size": len(chosen),
-            "subset/turnover": 1 - float(np.isin(chosen, before).mean()),
+            "subset/size": len(subset.indices),
+            "subset/turnover": 1 - float(np.isin(subset.indices, before).mean()),
         }
-        self._chosen, self._round = chosen, round
+        run.subset, run.round = subset, round
         self._graphs.pop("train", None)
-        self.history.append({"epoch": self._cursor.passes, **record})
+        run.history.append({"epoch": run.cursor.passes, **record})
         if self.trainer is not None:
             for logger in self.trainer.loggers:
                 logger.log_metrics(record, step=self.trainer.global_step)
@@ -325,27 +332,42 @@ class CurationDataModule(LightningDataModule):
 
     def _loader(self, stage: str) -> Loader:
         if stage not in self._graphs or self._graphs[stage].cutoff != self._cutoff():
-            frames = self.frames(stage)
-            if len(frames) == 0:
-                raise ValueError(
-                    f"There are no {stage} frames: set {stage}_fraction or {stage}_pool."
-                )
-            kinds = labels_needed_by(self._model()) if stage == "train" else None
-            if stage != "predict":
-                summary = check_labels(frames, kinds, stage)
-                if stage == "train" and self._round == 0:
-                    log.info(f"Training on {len(frames)} frames: {summary}.")
-            self._graphs[stage] = Graphs(frames, self._cutoff())
-        graphs = self._graphs[stage]
-        rank, ranks = (
-            (0, 1) if self.trainer is None else (self.trainer.global_rank, self.trainer.world_size)
-        )
-        order = Order(len(graphs), rank, ranks, self._shuffled if stage == "train" else None)
+            self._graphs[stage] = self._checked_graphs(stage)
+        graphs, trainer = self._graphs[stage], self.trainer
+        rank, ranks = (0, 1) if trainer is None else (trainer.global_rank, trainer.world_size)
+        if stage != "train":
+            return make_loader(
+                graphs, Order(len(graphs), rank, ranks), self.batch_size, self.num_workers
+            )
+        frames = length = len(graphs)
+        if self.teacher_steps is not None:
+            passes, length = passes_and_length(self.teacher_steps, frames, self.batch_size * ranks)
+            if self._run.cursor.passes >= passes:
+                graphs = self._graphs.setdefault("true", Graphs(graphs.pool, graphs.cutoff))
+                frames = length = len(graphs)
+        order = Order(length, rank, ranks, partial(self._shuffled, frames))
         return make_loader(graphs, order, self.batch_size, self.num_workers)
 
-    def _shuffled(self) -> tuple[np.ndarray, int]:
+    def _checked_graphs(self, stage: str) -> Graphs:
+        frames = self.frames(stage)
+        if len(frames) == 0:
+            raise ValueError(f"There are no {stage} frames: set {stage}_fraction or {stage}_pool.")
+        kinds = labels_needed_by(self._model()) if stage == "train" else None
+        summary = None if stage == "predict" else check_labels(frames, kinds, stage)
+        if stage != "train":
+            return Graphs(frames, self._cutoff())
+        if self._run.round == 0:
+            log.info(f"Training on {len(frames)} frames: {summary}.")
+        if self._subsets.curation.teacher is not None and self._stand_ins is None:
+            lesson = self._agreed(lambda: self._subsets.lesson(self._subset().indices))
+            self._stand_ins = lesson.frames(self._sources.pool)
+            log.info(f"{len(self._stand_ins)} more frames are model-labelled by the teacher.")
+        return Graphs(frames, self._cutoff(), self._stand_ins)
+
+    def _shuffled(self, frames: int) -> tuple[np.ndarray, int]:
         """This pass's order, and how many frames of it each rank has had."""
-        order = generator(self.seed, 2, self._cursor.passes).permutation(len(self._graphs["train"]))
+        run = self._run
+        order = generator(self.seed, 2, run.cursor.passes).permutation(frames)
         if self.trainer is None:
-            self._cursor = Cursor(self._cursor.passes + 1)
-        return order, self._cursor.batches * self.batch_size
+            run.cursor = Cursor(run.cursor.passes + 1)
+        return order, run.cursor.batches * self.batch_size

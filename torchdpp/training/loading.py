@@ -25,15 +25,15 @@ class Cursor:
 
 
 class Graphs(Dataset[Data]):
-    """Index ``len + i`` is frame i again, marked as padding."""
+    """The frames of ``pool``, then those of ``more``. Index ``len + i`` is i again, as padding."""
 
-    def __init__(self, pool: Pool, cutoff: float) -> None:
-        self.pool, self.cutoff = pool, cutoff
+    def __init__(self, pool: Pool, cutoff: float, more: Pool | None = None) -> None:
+        self.pool, self.cutoff, self.more = pool, cutoff, pool[:0] if more is None else more
         self._kept: dict[int, Data] = {}
         self._edges = 0
 
     def __len__(self) -> int:
-        return len(self.pool)
+        return len(self.pool) + len(self.more)
 
     def __iter__(self) -> Iterator[Data]:
         return (self[index] for index in range(len(self)))
@@ -41,7 +41,10 @@ class Graphs(Dataset[Data]):
     def __getitem__(self, index: int) -> Data:
         if index in self._kept:
             return self._kept[index]
-        graph = to_graph(self.pool, index % len(self), self.cutoff, labels=True)
+        pool, place = self.pool, index % len(self)
+        if place >= len(pool):
+            pool, place = self.more, place - len(pool)
+        graph = to_graph(pool, place, self.cutoff, labels=True)
         graph.padding.fill_(index >= len(self))
         if self._edges < KEPT_EDGES:
             self._kept[index] = graph
@@ -67,7 +70,10 @@ class Order(DistributedSampler[int]):
 
     def __iter__(self) -> Iterator[int]:
         order, done = (np.arange(self.size), 0) if self.order is None else self.order()
-        padded = np.concatenate([order, self.size + np.arange(self.total_size - self.size)])
+        # An order that is cut to fewer frames than the data set's is never uneven.
+        padded = np.concatenate(
+            [order[: self.size], self.size + np.arange(self.total_size - self.size)]
+        )
         yield from padded[self.rank :: self.num_replicas][done:].tolist()
 
 

@@ -10,9 +10,10 @@ import numpy as np
 
 from torchdpp.numerics.checks import real_number
 from torchdpp.structures.neighbours import suggest_cutoff
-from torchdpp.structures.pool import Pool, content_digest
+from torchdpp.structures.pool import Pool, content_digest, references_only, stand_in_mask
 from torchdpp.structures.reading import PoolLike, ReadingOptions, open_pool
 from torchdpp.structures.splitting import split_by_group
+from torchdpp.structures.supervision import labelled_mask
 from torchdpp.warning_classes import DataWarning
 
 
@@ -36,6 +37,7 @@ class Sources:
     val_fraction: float
     test_fraction: float
     split_seed: int
+    may_lack_labels: bool = False  # A teacher will label the frames that have none.
 
     def __post_init__(self) -> None:
         self.val_fraction = real_number("val_fraction", self.val_fraction, zero=True)
@@ -59,7 +61,17 @@ class Sources:
     @cached_property
     def split(self) -> Split:
         fractions = [self.val_fraction, self.test_fraction]
-        return Split(*split_by_group(self.pool.groups, fractions, self.split_seed))
+        pool = self.pool
+        # Only true labels may measure an error.
+        is_reference = ~stand_in_mask(pool)
+        if self.may_lack_labels:
+            is_reference &= labelled_mask(pool)
+        references = np.flatnonzero(is_reference)
+        if len(references) == 0:
+            return Split(np.arange(len(pool)), references, references)
+        _, val, test = split_by_group(pool[references].groups, fractions, self.split_seed)
+        val, test = references[val], references[test]
+        return Split(np.setdiff1d(np.arange(len(pool)), np.union1d(val, test)), val, test)
 
     @property
     def candidates(self) -> Pool:
@@ -88,7 +100,9 @@ class Sources:
             source = self.pools[name]
             if source is None:
                 raise ValueError("No pool was given: set pool (--data.pool on the command line).")
-            self._read[name] = open_pool(source, **self.reading)
-            for problem in self._read[name].skipped:
+            frames = open_pool(source, **self.reading)
+            for problem in frames.skipped:
                 warnings.warn(f"Left out {problem}.", DataWarning, stacklevel=2)
+            needs_truth = name in ("val", "test", "given")
+            self._read[name] = references_only(frames, name) if needs_truth else frames
         return self._read[name]

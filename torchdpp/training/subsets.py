@@ -2,20 +2,39 @@
 
 import os
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from torch import nn
 
+from torchdpp.curation.candidates import warn_of_left_out
+from torchdpp.curation.described import DescribedPool
+from torchdpp.curation.features import FeatureStore, logged_meter
 from torchdpp.curation.prepared import PreparedPool
-from torchdpp.curation.select_frames import warn_of_filtered_frames
 from torchdpp.curation.selection import Selection
 from torchdpp.curation.settings import Curation
 from torchdpp.descriptors.latent import LatentFeatures
+from torchdpp.descriptors.pretrained.names import load_teacher
+from torchdpp.descriptors.pretrained.teacher import Teacher
 from torchdpp.model_interface import HasSiteFeatures
 from torchdpp.numerics.checks import real_number, whole_number
 from torchdpp.selectors.dispatch import as_selector
-from torchdpp.structures.pool import Pool
+from torchdpp.structures.pool import Pool, stand_in_mask, with_frame_weights
+from torchdpp.structures.supervision import labelled_mask
 from torchdpp.training.sources import Sources
+from torchdpp.training.teaching import Lesson, prepare_lesson
+
+
+class Subset(NamedTuple):
+    """Indices into the pool, and a factor on each frame's weight if those were asked for."""
+
+    indices: np.ndarray
+    weights: np.ndarray | None = None
+
+    def frames(self, pool: Pool) -> Pool:
+        chosen = pool[self.indices]
+        return chosen if self.weights is None else with_frame_weights(chosen, self.weights)
 
 
 @dataclass(frozen=True)
@@ -36,7 +55,7 @@ class Reselection:
 
 
 class Subsets:
-    """Subsets are indices into the pool. The arguments are those of ``CurationDataModule``.
+    """The arguments are those of ``CurationDataModule``.
 
     Attributes:
         selection: The first subset with its record, once this process has drawn it.
@@ -61,30 +80,54 @@ class Subsets:
             raise ValueError("reselect_every needs a size or a budget.")
         if not self.selects and record is not None:
             raise ValueError("record needs a size or a budget.")
+        for name in ("teacher", "config_weights"):
+            if getattr(curation, name) and reselection.reselect_every is not None:
+                raise ValueError(f"{name} cannot be used together with reselect_every.")
+        if curation.config_weights and not self.selects:
+            raise ValueError("config_weights needs a size or a budget.")
         cost = "atoms" if budget is not None and curation.cost is None else curation.cost
         self.curation = replace(curation, cost=cost)
         self.selector = as_selector(curation.method)
         self.sources, self.reselection, self.record = sources, reselection, record
         self.selection: Selection | None = None
         self._prepared: PreparedPool | None = None
+        self._store = FeatureStore(curation.cache, None, logged_meter)
 
     @property
     def selects(self) -> bool:
         """If not, every frame that passes the split and the filters is taken."""
         return self.size is not None or self.budget is not None
 
-    def first(self, seed: int) -> np.ndarray:
+    @cached_property
+    def teacher(self) -> Teacher | None:
+        return None if self.curation.teacher is None else load_teacher(self.curation.teacher)
+
+    def lesson(self, chosen: np.ndarray) -> Lesson:
+        """The teacher's stand-ins for the other candidates."""
+        assert self.teacher is not None
+        usable = self._prepare().usable
+        return prepare_lesson(
+            self.sources, usable, chosen, self.teacher, self.curation, self._store
+        )
+
+    def first(self, seed: int) -> Subset:
         prepared = self._prepare()
-        warn_of_filtered_frames(prepared)
+        warn_of_left_out("min_distance", prepared.described.candidates.left_out)
         if len(prepared.usable) == 0:
             raise ValueError("min_distance leaves no frame to train on.")
         if not self.selects:
-            return prepared.usable
+            return Subset(
+                self._with_true_labels(prepared.usable) if self.teacher else prepared.usable
+            )
         self.selection = prepared.draw(self.size, seed, budget=self.budget)
+        warn_of_left_out("The teacher", self.selection.left_out[len(prepared.left_out) :])
         if self.record is not None:
             self.selection.write_record(self.record)
         self._prepared = None  # This frees the descriptors, which training does not need.
-        return self.selection.indices.numpy()
+        if self.teacher is None:
+            self._store.forget()
+        weights = self.selection.config_weights
+        return Subset(self.selection.indices.numpy(), None if weights is None else weights.numpy())
 
     def next(self, chosen: np.ndarray, model: nn.Module, cutoff: float, seed: int) -> np.ndarray:
         """Choose again, or add to ``chosen``, on the model's own features."""
@@ -107,13 +150,24 @@ class Subsets:
         added = prepared.choose(min(self.reselection.grow_by, room), seed)
         return np.concatenate([chosen, added.numpy()])
 
+    def _with_true_labels(self, indices: np.ndarray) -> np.ndarray:
+        frames = self.sources.pool[indices]
+        is_true = labelled_mask(frames) & ~stand_in_mask(frames)
+        if not is_true.any():
+            raise ValueError(
+                "A teacher needs some true labels, but no training frame has any. "
+                "List the labelled files in pool too, beside the unlabelled ones."
+            )
+        return indices[is_true]
+
     def _prepare(self) -> PreparedPool:
         if self._prepared is None:
-            curation = replace(self.curation, given=self.sources.given)
+            curation = replace(self.curation, given=self.sources.given, teacher=self.teacher)
             if not self.selects:
                 curation = Curation(min_distance=curation.min_distance)
             among = self.sources.split.candidates
-            self._prepared = PreparedPool(self.sources.pool, curation, among=among)
+            described = DescribedPool(self.sources.pool, curation, among, self._store)
+            self._prepared = PreparedPool.of(described, curation)
         return self._prepared
 
     def _on_features_of(self, model: nn.Module, cutoff: float) -> Curation:
