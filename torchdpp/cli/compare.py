@@ -33,6 +33,12 @@ def build_parser() -> Parser:
         "--val-fraction", type=float, default=0.33, metavar="F", help="held out of each config_type"
     )
     add("--seed", type=int, default=0)
+    add(
+        "--target",
+        type=float,
+        metavar="RMSE",
+        help="say how many labels reach this error, in meV/Å (or meV/atom for energies)",
+    )
     add("--detail-sizes", nargs="+", default=[], metavar="N", help="where subsets are examined")
     add = parser.add_argument_group("the model that is trained on each subset").add_argument
     add(
@@ -61,7 +67,7 @@ def build_parser() -> Parser:
         help="its Trainer's arguments, like '{max_steps: 2000}'",
     )
     add("--batch-size", type=int, default=4, metavar="N", help="of its training")
-    add_choice(parser)
+    add_choice(parser, "forecast on this model's labels, so that the pool needs none")
     add_reading(parser)
     return parser
 
@@ -124,6 +130,7 @@ def run(command: str, arguments: list[str]) -> None:
         trainer=options.trainer,
         batch_size=options.batch_size,
         detail_sizes=_listed(options.detail_sizes),
+        target=options.target,
         cache=caching(options),
         device=checked_device(options.device),
         meter=progress,

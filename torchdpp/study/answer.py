@@ -1,13 +1,15 @@
-"""The answer to a comparison, in two sentences."""
+"""The answer to a comparison, in a few sentences."""
 
 import numpy as np
 
 from torchdpp.study.findings import Findings
 from torchdpp.study.journal import Trial
-from torchdpp.study.statistics import best_method, curve, rounded, verdict
+from torchdpp.study.statistics import Curve, best_method, curve, rounded, size_to_match, verdict
+
+FORECAST = "This is a forecast on a teacher's labels, not on DFT. {}"
 
 
-def answer(found: Findings) -> str:
+def answer(found: Findings, target: float | None = None) -> str:
     """Whether curation pays, and what the best method and random sampling spend and reach."""
     metric, quantity, scale = "energy_rmse", "energy RMSE", "meV/atom"
     if found.settings["model"]["forces"] and "force_rmse" in found.whole["errors"]:
@@ -21,7 +23,23 @@ def answer(found: Findings) -> str:
         outcomes = {best: found.at(size)[best]} | outcomes
     details = "; ".join(f"{method} {_outcome(trials)}" for method, trials in outcomes.items())
     first = verdict(curves, dict(sorted(random.items())), size, found.unit, quantity, scale)
-    return f"{first} At that size, {details}.{_caveat(outcomes)}"
+    text = f"{first} At that size, {details}.{_caveat(outcomes)}"
+    if target is not None:
+        known = curves | {"random": random}
+        needs = (f"{name} needs {_needed(known[name], target, found.unit)}" for name in outcomes)
+        text += f" To reach {target:g} {scale}, {' and '.join(needs)}."
+    return FORECAST.format(text) if found.is_forecast else text
+
+
+def _needed(errors: Curve, target: float, unit: str) -> str:
+    """Between the sizes that were run, and never beyond them. ``target`` is in meV."""
+    sizes = sorted(errors)
+    size = size_to_match(sizes, [float(np.median(errors[at])) for at in sizes], target / 1e3)
+    if size > sizes[-1]:
+        return f"more than {sizes[-1]:,.10g} {unit}"
+    return (
+        f"at most {size:,.10g} {unit}" if size == sizes[0] else f"about {rounded(size, 2)} {unit}"
+    )
 
 
 def median_of(trials: list[Trial], key: str) -> float:

@@ -3,21 +3,23 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from math import inf
 from pathlib import Path
 from typing import Unpack
 
 import torch
 
-from torchdpp.curation.features import Meter, no_meter
+from torchdpp.curation.features import FeatureStore, Meter, no_meter
 from torchdpp.curation.settings import Caching, ChoiceOptions, Curation, DescriptorSource
 from torchdpp.descriptors.featurize import Device
 from torchdpp.descriptors.files import FeatureSource
-from torchdpp.numerics.checks import whole_number
+from torchdpp.numerics.checks import real_number, whole_number
 from torchdpp.selectors.base import Selector
 from torchdpp.selectors.dispatch import Method, as_selector
 from torchdpp.storage.class_paths import ClassSpec
 from torchdpp.storage.run_folders import stored_settings
 from torchdpp.structures.reading import PoolLike, open_pool
+from torchdpp.study.forecast import Forecast
 from torchdpp.study.frames import open_frames
 from torchdpp.study.judging import Judging, wants_network
 from torchdpp.study.report import write_report
@@ -53,6 +55,7 @@ def compare(
     trainer: dict[str, object] | None = None,
     batch_size: int = 4,
     detail_sizes: Sizes = (),
+    target: float | None = None,
     cache: Caching = False,
     device: Device = None,
     meter: Meter = no_meter,
@@ -62,7 +65,8 @@ def compare(
 
     Called again with the same ``output``, it runs only the trials that are missing. Arguments that
     are not listed here are those of :class:`Curation`, and each subset is the one that
-    :func:`select_frames` would choose from the frames that are not held out.
+    :func:`select_frames` would choose from the frames that are not held out. With a ``teacher``,
+    the frames need no labels: the study is a forecast on the teacher's.
 
     Args:
         pool: Labelled frames: paths, a ``Pool`` or a list of ``Atoms``.
@@ -89,6 +93,8 @@ def compare(
         trainer: Arguments of that model's ``Trainer``.
         batch_size: Of that model's training.
         detail_sizes: At which the subsets are examined. The default is the middle size.
+        target: A force RMSE in meV/Å, or an energy RMSE in meV/atom if only energies are fitted.
+            The answer then says how many labels reach it.
         meter: Opens a progress display for a label and a total.
 
     Returns:
@@ -105,6 +111,17 @@ def compare(
         **choice,
     )
     pool, stored = open_pool(pool), stored_settings(Path(output), "compare")
+    if target is not None:
+        real_number("target", target)
+    forecast = None
+    if curation.teacher is not None:
+        forecast = Forecast(pool, curation, FeatureStore(cache, device, meter), seed)
+        # Its absurd frames are out of the study already.
+        pool, curation = (
+            forecast.pool,
+            replace(curation, teacher=forecast, max_force=inf, max_energy=inf),
+        )
+    curation = replace(curation, shortlist=0)  # All trials share one pass of a slow model.
     is_network = wants_network(judge, pool, curation, sizes, ridges, model, stored)
     judging = Judging(
         is_network, is_network or train_on == "forces", ridges, model, trainer, batch_size
@@ -116,7 +133,7 @@ def compare(
     whole_number("trials", trials, 1)
     if not judging.forces and model is None:
         curation = replace(curation, train_on="energies")
-    frames = open_frames(pool, test, given, val_fraction, seed, judging)
+    frames = open_frames(pool, test, given, val_fraction, seed, judging, forecast)
     study = Study(
         frames, _named(methods), replace(curation, given=frames.given), judging, meter, stored
     )
@@ -129,7 +146,7 @@ def compare(
     if not set(details) <= set(wanted):
         raise ValueError("detail_sizes must be among the sizes.")
     findings = study.run(Path(output), wanted, details, trials)
-    return write_report(Path(output), findings)
+    return write_report(Path(output), findings, target)
 
 
 def _named(methods: Methods) -> dict[str, Selector]:

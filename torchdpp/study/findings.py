@@ -44,6 +44,10 @@ class Findings:
         return list(dict.fromkeys(trial["method"] for trial in self.trials))
 
     @property
+    def is_forecast(self) -> bool:
+        return self.settings["forecast"] is not None
+
+    @property
     def unit(self) -> str:
         cost = self.settings["cost"]
         if cost is None:

@@ -7,11 +7,12 @@ import numpy as np
 
 from torchdpp.numerics.checks import real_number
 from torchdpp.numerics.seeds import generator
-from torchdpp.structures.pool import Pool, geometry_digest
+from torchdpp.structures.pool import Pool, geometry_digest, references_only, stand_in_mask
 from torchdpp.structures.reading import PoolLike, open_pool
 from torchdpp.structures.splitting import split_by_group
+from torchdpp.structures.supervision import check_labels
+from torchdpp.study.forecast import Forecast
 from torchdpp.study.judging import Judging
-from torchdpp.training.supervision import check_labels
 
 MAX_NETWORK_ATOMS = 40_000  # Predicting more would take longer than training does.
 log = logging.getLogger("torchdpp")
@@ -30,6 +31,7 @@ class StudyFrames:
         labels_used: Which keys the labels were found under, in words.
         val_fraction: The share of each simulation set that is held out.
         seed: Of the split, and of the first trial.
+        forecast: Where the labels came from, if they are a teacher's.
     """
 
     pool: Pool
@@ -40,6 +42,7 @@ class StudyFrames:
     labels_used: str
     val_fraction: float
     seed: int
+    forecast: Forecast | None
 
     @property
     def held_out(self) -> list[Pool]:
@@ -47,21 +50,29 @@ class StudyFrames:
 
 
 def open_frames(
-    pool: PoolLike,
+    pool: Pool,
     test: PoolLike | None,
     given: PoolLike | None,
     val_fraction: float,
     seed: int,
     judging: Judging,
+    forecast: Forecast | None,
 ) -> StudyFrames:
     """Read the frames, check their labels, and split them."""
     if not 0 < real_number("val_fraction", val_fraction) < 1:
         raise ValueError(f"val_fraction must be below 1, not {val_fraction}.")
-    frames = open_pool(pool)
-    if len(frames) < 4:
-        raise ValueError(f"A comparison needs at least 4 frames, not {len(frames)}.")
-    needed = ["energy", "forces"] if judging.forces else ["energy"]
-    labels_used = check_labels(frames, needed, "pool")
+    if forecast is None:
+        references_only(pool, "pool")  # It warns of the others.
+        usable = np.flatnonzero(~stand_in_mask(pool))
+    else:
+        pool, usable = forecast.pool, forecast.usable
+    if len(usable) < 4:
+        raise ValueError(f"A comparison needs at least 4 frames, not {len(usable)}.")
+    frames, needed = pool[usable], ["energy", "forces"] if judging.forces else ["energy"]
+    if forecast is None:
+        labels_used = check_labels(frames, needed, "pool")
+    else:
+        labels_used = f"model-labelled by {forecast.name}, for a forecast"
     log.info(f"Labels: {labels_used}.")
     among, held_out = split_by_group(frames.groups, [val_fraction], seed)
     validation, elements = frames[held_out], frames.elements
@@ -69,20 +80,36 @@ def open_frames(
         order = generator(seed, 7).permutation(len(validation))
         count = validation.atom_counts[order].cumsum().searchsorted(MAX_NETWORK_ATOMS) + 1
         validation = validation[np.sort(order[:count])]
-    given_frames = None if given is None else open_pool(given)
-    given_frames = given_frames or None
+    given_frames = _other_frames(given, "given", forecast) or None
     if given_frames is not None:
         check_labels(given_frames, needed, "given")
         validation = _without_copies(validation, given_frames)
         elements += given_frames.elements
-    test_frames = None if test is None else open_pool(test)
+    test_frames = _other_frames(test, "test", forecast)
     if test_frames is not None:
+        if len(test_frames) == 0:
+            raise ValueError("There are no test frames with true labels.")
         check_labels(test_frames, ["energy"], "test")
         if unseen := sorted(set(test_frames.elements) - set(elements)):
             raise ValueError(f"The test frames hold {', '.join(unseen)}, which the pool does not.")
     return StudyFrames(
-        frames, among, validation, test_frames, given_frames, labels_used, val_fraction, seed
+        pool,
+        usable[among],
+        validation,
+        test_frames,
+        given_frames,
+        labels_used,
+        val_fraction,
+        seed,
+        forecast,
     )
+
+
+def _other_frames(source: PoolLike | None, role: str, forecast: Forecast | None) -> Pool | None:
+    if source is None:
+        return None
+    frames = references_only(open_pool(source), role)
+    return frames if forecast is None or len(frames) == 0 else forecast.label(frames)
 
 
 def _without_copies(validation: Pool, given: Pool) -> Pool:

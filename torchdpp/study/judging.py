@@ -10,6 +10,8 @@ from torchdpp.numerics.checks import one_of
 from torchdpp.storage.class_paths import ClassSpec
 from torchdpp.structures.labels import label_of
 from torchdpp.structures.pool import Pool
+from torchdpp.study.judges import Judge, JudgedFrames
+from torchdpp.study.network.judge import NetworkJudge
 from torchdpp.study.sizes import Sizes
 
 JUDGES = ("network", "linear")
@@ -30,6 +32,16 @@ class Judging:
         """As a comparison's folder keeps them."""
         names = ("ridges", "forces", "model", "trainer", "batch_size")
         return {name: getattr(self, name) for name in names}
+
+    def neural_judge(self, frames: JudgedFrames) -> Judge | None:
+        """``None`` if the judge is the linear fit."""
+        if self.is_network:
+            return NetworkJudge(frames)
+        if self.model is None:
+            return None
+        from torchdpp.study.lightning_judge import LightningJudge  # Lightning is slow to load.
+
+        return LightningJudge(self.model, self.trainer or {}, self.batch_size, frames)
 
 
 def wants_network(

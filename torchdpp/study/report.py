@@ -24,11 +24,16 @@ COLUMNS = {
 }
 
 
-def write_report(folder: Path, found: Findings) -> str:
+def write_report(folder: Path, found: Findings, target: float | None = None) -> str:
     """Write every file, and return the answer."""
-    sentences = answer(found)
+    sentences = answer(found, target)
     write_tables(folder, found)
-    page = Page("Does curation pay on these data?", sentences, folder / "figures")
+    title = (
+        "Forecast: will curation pay here?"
+        if found.is_forecast
+        else "Does curation pay on these data?"
+    )
+    page = Page(title, sentences, folder / "figures")
     with house_style():
         _add_curves(page, found)
         groups = [row for size in found.details for row in _add_details(page, found, size)]

@@ -19,14 +19,14 @@ from torchdpp.descriptors.describers import as_describer
 from torchdpp.selectors.base import Selector
 from torchdpp.selectors.determinantal import DPP
 from torchdpp.storage.run_folders import claim_folder
-from torchdpp.structures.pool import content_digest
+from torchdpp.structures.pool import content_digest, geometry_digest
 from torchdpp.study.findings import Findings
 from torchdpp.study.frames import StudyFrames
 from torchdpp.study.journal import Journal
-from torchdpp.study.judges import Judge, JudgedFrames
+from torchdpp.study.judges import JudgedFrames
 from torchdpp.study.judging import Judging
 from torchdpp.study.linear_judge import LinearJudge
-from torchdpp.study.network.judge import NETWORK_VERSION, NetworkJudge
+from torchdpp.study.network.judge import NETWORK_VERSION
 from torchdpp.study.trials import Job, Runner, baseline_jobs
 from torchdpp.study.values import labels_of
 
@@ -76,7 +76,7 @@ class Study:
 
     def run(self, folder: Path, sizes: list[float], details: list[float], trials: int) -> Findings:
         """Run the trials that the folder lacks. ``details`` are the sizes to examine."""
-        judge = self._neural_judge()
+        judge = self.judging.neural_judge(self.judged)
         settings = self._settings()
         claim_folder(folder, "compare", FORMAT_VERSION, settings, PRODUCTS)
         judge = judge or LinearJudge(
@@ -113,16 +113,6 @@ class Study:
             choice=self._choice_in_words(),
         )
 
-    def _neural_judge(self) -> Judge | None:
-        if self.judging.is_network:
-            return NetworkJudge(self.judged)
-        if self.judging.model is None:
-            return None
-        from torchdpp.study.lightning_judge import LightningJudge  # Lightning is slow to load.
-
-        trainer = self.judging.trainer or {}
-        return LightningJudge(self.judging.model, trainer, self.judging.batch_size, self.judged)
-
     def _tell_of_limits(self) -> None:
         for problem in self.described.candidates.left_out:
             log.info(f"Left out {problem}.")
@@ -141,9 +131,12 @@ class Study:
     def _settings(self) -> dict[str, object]:
         """What every trial in a folder must share. Each trial records its own choice."""
         frames = self.frames
+        # A teacher's labels differ in their last digits from one machine to another.
+        digest = content_digest if frames.forecast is None else geometry_digest
         return {
-            "frames": [content_digest(p) for p in (frames.pool, frames.test) if p is not None],
-            "given": None if frames.given is None else content_digest(frames.given),
+            "forecast": None if frames.forecast is None else frames.forecast.identity,
+            "frames": [digest(p) for p in (frames.pool, frames.test) if p is not None],
+            "given": None if frames.given is None else digest(frames.given),
             "min_distance": self.curation.min_distance,
             "labels": frames.labels_used,
             "descriptor": self.basis.settings(),

@@ -1,0 +1,83 @@
+"""A teacher's labels in place of true ones, so that an unlabelled pool can be studied."""
+
+import logging
+
+import numpy as np
+import torch
+from ase import Atoms
+
+from torchdpp.curation.features import FeatureStore
+from torchdpp.curation.predictions import Predictions, predict
+from torchdpp.curation.relabelling.marking import with_labels
+from torchdpp.curation.settings import Curation
+from torchdpp.descriptors.pretrained.names import load_teacher
+from torchdpp.descriptors.pretrained.teacher import SiteOutputs, Teacher
+from torchdpp.numerics.seeds import generator
+from torchdpp.structures.pool import Pool, geometry_of, with_records
+from torchdpp.structures.writing import frame_text
+
+log = logging.getLogger("torchdpp")
+
+
+class Forecast(Teacher):
+    """Runs the teacher once. As a teacher itself, it repeats those predictions to the selectors.
+
+    Attributes:
+        pool: The user's, with the teacher's labels on the ``usable`` frames.
+        usable: Indices of the frames that the teacher saw and did not find absurd.
+        identity: What a comparison's folder knows the teacher by.
+    """
+
+    def __init__(self, pool: Pool, curation: Curation, store: FeatureStore, seed: int) -> None:
+        assert curation.teacher is not None
+        self._teacher, self._store = load_teacher(curation.teacher), store
+        self.name, self.identity = (
+            self._teacher.name,
+            self._teacher.fingerprint() or self._teacher.name,
+        )
+        self._teacher.require_elements(pool)
+        sample = _sample(pool, curation.shortlist, seed)
+        self._predicted = predict(self._teacher, pool[sample], store)
+        self._geometry = geometry_of(pool[sample])
+        absurd = self._predicted.absurd(curation.max_force, curation.max_energy)
+        for cause in absurd.values():
+            log.info(f"Left out {cause}.")
+        self.usable = np.delete(sample, list(absurd))
+        self.pool = _labelled(pool, sample, self._predicted)
+
+    def label(self, frames: Pool) -> Pool:
+        """Other frames of the comparison, whose labels must come from the same model."""
+        predicted = predict(self._teacher, frames, self._store)
+        return _labelled(frames, np.arange(len(frames)), predicted)
+
+    def predict(self, frames: Pool, device: torch.device) -> SiteOutputs:
+        seen, numbers = self._predicted, self._predicted.frames.frame_numbers
+        order = numbers.argsort()
+        places = order[numbers[order].searchsorted(frames.frame_numbers)]
+        atoms, counts = self._geometry.atoms_of(places), frames.atom_counts
+        energies = torch.from_numpy((seen.energies[places] / counts).repeat(counts)).to(device)
+        forces = torch.from_numpy(seen.forces[atoms]).to(device)
+        return SiteOutputs(energies, forces, forces[:, :0])
+
+
+def _sample(pool: Pool, atoms: int, seed: int) -> np.ndarray:
+    if atoms == 0 or pool.atom_counts.sum() <= atoms:
+        return np.arange(len(pool))
+    order = generator(seed, 10).permutation(len(pool))
+    count = int(pool.atom_counts[order].cumsum().searchsorted(atoms)) + 1
+    log.info(f"The forecast uses a random {count:,} of the {len(pool):,} frames.")
+    return np.sort(order[:count])
+
+
+def _labelled(pool: Pool, indices: np.ndarray, predicted: Predictions) -> Pool:
+    """Within a forecast these labels play the part of true ones. They are never written."""
+    forces = np.split(predicted.forces, predicted.frames.atom_counts.cumsum()[:-1])
+    labels: dict[int, dict[str, np.ndarray | float]] = {
+        index: {"energy": float(predicted.energies[place]), "forces": forces[place]}
+        for place, index in enumerate(indices.tolist())
+    }
+
+    def text_of(index: int, atoms: Atoms) -> str:
+        return frame_text(with_labels(atoms, labels.get(index, {}), "forecast"))
+
+    return with_records(pool, (text_of(*entry) for entry in enumerate(pool)), keys={})
