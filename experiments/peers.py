@@ -14,26 +14,22 @@ def skmatter_fps(X: torch.Tensor, k: int) -> list[int]:
     return FPS(n_to_select=k, initialize=first).fit(X.numpy()).selected_idx_.tolist()
 
 
-def bmdal(method: str, X: torch.Tensor, k: int) -> list[int]:
-    """``method`` is "lcmd" or "maxdet", on the linear kernel with nothing labelled."""
+def lcmd(features: torch.Tensor, k: int) -> list[int]:
+    """bmdal-reg's, on the linear kernel of the standardised features, with nothing labelled."""
     from bmdal_reg.bmdal.feature_data import TensorFeatureData
     from bmdal_reg.bmdal.feature_maps import IdentityFeatureMap
     from bmdal_reg.bmdal.features import Features
-    from bmdal_reg.bmdal.selection import (
-        LargestClusterMaxDistSelectionMethod,
-        MaxDetSelectionMethod,
-    )
+    from bmdal_reg.bmdal.selection import LargestClusterMaxDistSelectionMethod
 
     np.Inf = np.inf  # bmdal-reg still uses this name, which NumPy 2 dropped
+    spread = features.std(dim=0)
+    X = (features - features.mean(dim=0)) / spread.where(spread > 1e-12, torch.inf)
     X = X / X.square().sum(dim=1).mean().sqrt()
     pool, train = (
         Features(IdentityFeatureMap(X.shape[1]), TensorFeatureData(x)) for x in (X, X[:0])
     )
     with contextlib.redirect_stdout(io.StringIO()):
-        if method == "lcmd":
-            selector = LargestClusterMaxDistSelectionMethod(pool, train, sel_with_train=False)
-        else:
-            selector = MaxDetSelectionMethod(pool, train, noise_sigma=1e-3, sel_with_train=False)
+        selector = LargestClusterMaxDistSelectionMethod(pool, train, sel_with_train=False)
         return selector.select(k).tolist()
 
 

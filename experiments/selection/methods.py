@@ -1,6 +1,6 @@
 """Our selectors and their rivals behind one call, by count or by a budget of atoms."""
 
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 import torch
@@ -11,26 +11,30 @@ from experiments.selection.sets import SETS, candidates_and_test
 from torchdpp.selectors.dispatch import METHODS
 from torchdpp.selectors.machinery.budgets import those_that_fit
 
-# For each of ours: the method, and what it is told to choose for.
 OURS = {
-    "random": ("random", None),
-    "auto": ("auto", None),
-    "auto for energies": ("auto", "energies"),
-    "dpp": ("dpp", None),
+    "random": {"method": "random"},
+    "auto": {"method": "auto"},
+    "auto for energies": {"method": "auto", "train_on": "energies"},
+    "dpp": {"method": "dpp"},
 }
+WITH_CHGNET = {
+    "auto with CHGNet as teacher": {"method": "auto", "teacher": "chgnet"},
+    "auto on CHGNet's features": {"method": "auto", "descriptor": "chgnet"},
+}
+SETTINGS = OURS | WITH_CHGNET
 RIVALS = ("LCMD", "QUESTS", "DIRECT")
 RIVALS_VERSION = 1  # Raise it after a change to how a rival is run.
 
 
 def version_of(method: str) -> int:
-    return METHODS[OURS[method][0]].version if method in OURS else RIVALS_VERSION
+    return METHODS[SETTINGS[method]["method"]].version if method in SETTINGS else RIVALS_VERSION
 
 
 def choose(name: str, method: str, atoms: int, by_count: bool, seed: int) -> np.ndarray:
     """By count, as many frames as hold that many atoms on average."""
     counts = candidates_and_test(name)[0].atom_counts
     k = round(atoms / counts.mean())
-    if method in OURS:
+    if method in SETTINGS:
         prepared = _prepared(name, method, by_count)
         chosen = prepared.choose(k, seed) if by_count else prepared.choose(None, seed, budget=atoms)
         return chosen.numpy()
@@ -47,11 +51,17 @@ def choose(name: str, method: str, atoms: int, by_count: bool, seed: int) -> np.
     return those_that_fit(torch.tensor(order), torch.from_numpy(counts), atoms).numpy()
 
 
-@cache
-def _prepared(name: str, method: str, by_count: bool) -> torchdpp.PreparedPool:
-    ours, train_on = OURS[method]
+def weighted(name: str, atoms: int, seed: int) -> torchdpp.Pool:
+    """auto's choice, in which each frame has a ``config_weight``."""
+    return _prepared(name, "auto", False, True).draw(None, seed, budget=atoms).frames
+
+
+@lru_cache(maxsize=2)
+def _prepared(
+    name: str, method: str, by_count: bool, weights: bool = False
+) -> torchdpp.PreparedPool:
     cost = None if by_count else "atoms"
-    curation = torchdpp.Curation(ours, train_on=train_on, cost=cost, cache=True)
+    curation = torchdpp.Curation(**SETTINGS[method], cost=cost, config_weights=weights, cache=True)
     return torchdpp.PreparedPool(candidates_and_test(name)[0], curation)
 
 
@@ -68,7 +78,4 @@ def _order(name: str, method: str) -> list[int]:
     length = min(int(counts.cumsum().searchsorted(SETS[name].budgets[1])) + 1, 400)
     if method == "QUESTS":
         return peers.quests(list(candidates), length)
-    features = _frame_features(name)
-    spread = features.std(dim=0)
-    standardised = (features - features.mean(dim=0)) / spread.where(spread > 1e-12, torch.inf)
-    return peers.bmdal("lcmd", standardised, length)
+    return peers.lcmd(_frame_features(name), length)

@@ -1,18 +1,19 @@
 """The benchmark: what each selector gains for a network on forces. It resumes if it is stopped.
 
-Name data sets to run only those, as in a second process. The tables cover every set.
+Name data sets or methods to run only those, as in a second process. The tables cover every set.
 """
 
 import sys
-from functools import cache, partial
+from functools import cache
 from itertools import product
 from pathlib import Path
 
 import numpy as np
 
-from experiments.selection.methods import OURS, RIVALS, choose, version_of
+from experiments.selection.methods import OURS, RIVALS, WITH_CHGNET, choose, version_of, weighted
 from experiments.selection.sets import SETS, candidates_and_test
-from experiments.shared_data import remembered, write_table
+from experiments.shared_data import write_table
+from experiments.trial_table import TrialTable
 from torchdpp.study.judges import JudgedFrames
 from torchdpp.study.network.judge import NETWORK_VERSION, NetworkJudge
 from torchdpp.study.statistics import errors
@@ -21,8 +22,12 @@ from torchdpp.study.values import Values, labels_of
 HERE = Path(__file__).resolve().parent
 SEEDS = 3
 METRICS = ("force_rmse", "force_mae", "force_p99", "energy_rmse")
-MORE_RANDOM = "random, 4 times the atoms"
-KEYS = ("data", "method", "limit", "budget", "seed")
+MORE_RANDOM, WEIGHTED = "random, 4 times the atoms", "auto with weights"
+TRIALS = TrialTable(
+    HERE / "trials.csv",
+    ("data", "method", "limit", "budget", "seed"),
+    ("frames", "atoms", *METRICS),
+)
 
 
 @cache
@@ -32,26 +37,32 @@ def judge_and_labels(name: str) -> tuple[NetworkJudge, Values]:
 
 
 def trial(name: str, method: str, limit: str, atoms: int, seed: int) -> list[float]:
+    judge, labels = judge_and_labels(name)
     if method == MORE_RANDOM:
         method, atoms = "random", 4 * atoms
-    chosen = choose(name, method, atoms, limit == "count", seed)
-    judge, labels = judge_and_labels(name)
-    found = errors(judge(chosen, seed)[""][0], labels)
-    spent = int(judge.frames.candidates.atom_counts[chosen].sum())
-    return [len(chosen), spent, *(1e3 * found[metric] for metric in METRICS)]
+    if method == WEIGHTED:
+        frames = weighted(name, atoms, seed)
+    else:
+        frames = judge.frames.candidates[choose(name, method, atoms, limit == "count", seed)]
+    found = errors(judge.trained_on(frames, seed)[0], labels)
+    return [len(frames), frames.atom_counts.sum(), *(1e3 * found[metric] for metric in METRICS)]
 
 
-def trials_of(name: str) -> list[dict]:
-    budgets, rows = SETS[name].budgets, []
-    cases = list(product((*OURS, *RIVALS), ("atoms", "count"), budgets, range(SEEDS)))
-    cases += product([MORE_RANDOM], ["atoms"], budgets[:1], range(SEEDS))
-    for case in cases:
-        key = " ".join(map(str, (name, *case)))
-        versions = [version_of(case[0]), NETWORK_VERSION]
-        values = remembered(HERE, key, partial(trial, name, *case), versions)
-        names = (*KEYS, "frames", "atoms", *METRICS)
-        rows.append(dict(zip(names, (name, *case, *values), strict=True)))
-    return rows
+def trials_of(name: str, methods: list[str]) -> list[dict]:
+    budgets, seeds = SETS[name].budgets, range(SEEDS)
+    cases = [
+        *product((*OURS, *RIVALS), ("atoms", "count"), budgets, seeds),
+        *product((WEIGHTED, *WITH_CHGNET), ["atoms"], budgets, seeds),
+        *product([MORE_RANDOM], ["atoms"], budgets[:1], seeds),
+    ]
+    stands_on = {MORE_RANDOM: "random", WEIGHTED: "auto"}
+    return [
+        TRIALS.row(
+            (name, *case), f"{version_of(stands_on.get(case[0], case[0]))}.{NETWORK_VERSION}", trial
+        )
+        for case in cases
+        if case[0] in methods or not methods
+    ]
 
 
 def ratio(rows: list[dict], name: str, method: str, limit: str, metric: str) -> float:
@@ -65,10 +76,11 @@ def ratio(rows: list[dict], name: str, method: str, limit: str, metric: str) -> 
 
 
 def main() -> None:
-    rows = [row for name in sys.argv[1:] or SETS for row in trials_of(name)]
+    names = [word for word in sys.argv[1:] if word in SETS]
+    methods = [word for word in sys.argv[1:] if word not in SETS]
+    rows = [row for name in names or SETS for row in trials_of(name, methods)]
     if sys.argv[1:]:
         return
-    write_table(HERE / "trials.csv", tuple(rows[0]), [list(row.values()) for row in rows])
     held_out = np.array([data.held_out for data in SETS.values()])
     summary = []
     for limit, method in dict.fromkeys((row["limit"], row["method"]) for row in rows):

@@ -10,6 +10,7 @@ import torch
 from torchdpp.descriptors.ace.environments import Environments
 from torchdpp.numerics.runs import runs_of
 from torchdpp.structures.neighbours import suggest_cutoff
+from torchdpp.structures.pool import Pool
 from torchdpp.study.judges import JudgedFrames
 from torchdpp.study.network.spectrum import PowerSpectrum
 from torchdpp.study.network.training import train
@@ -31,15 +32,19 @@ class NetworkJudge:
         self.spectrum = PowerSpectrum(self.elements, suggest_cutoff(frames.candidates))
 
     def __call__(self, chosen: np.ndarray, seed: int) -> dict[str, list[Values]]:
+        return {"": self.trained_on(self.frames.subset(chosen), seed)}
+
+    def trained_on(self, frames: Pool, seed: int) -> list[Values]:
+        """The predictions for each held-out part."""
         predictions = []
         with _one_thread():
-            potential = train(self.frames.subset(chosen), self.spectrum, len(self.elements), seed)
+            potential = train(frames, self.spectrum, len(self.elements), seed)
             for part, blocks in zip(self.frames.held_out, self._held_out_blocks, strict=True):
                 energies, forces = zip(*map(potential.predict, blocks), strict=True)
                 counts = part.atom_counts
                 totals = np.add.reduceat(np.concatenate(energies), counts.cumsum() - counts)
                 predictions.append(Values(totals / counts, np.concatenate(forces)))
-        return {"": predictions}
+        return predictions
 
     @cached_property
     def _held_out_blocks(self) -> list[list[Environments]]:

@@ -1,0 +1,44 @@
+"""A committed table of finished trials, from which a stopped experiment goes on."""
+
+import csv
+import fcntl
+from collections.abc import Callable
+from pathlib import Path
+
+from torchdpp.storage.whole_files import write_text
+from torchdpp.study.page import csv_text
+
+
+class TrialTable:
+    """Several processes may fill it at once. Delete the file to run every trial again.
+
+    Args:
+        path: A CSV file.
+        keys: The columns that name a trial.
+        figures: The columns that it measures.
+    """
+
+    def __init__(self, path: Path, keys: tuple[str, ...], figures: tuple[str, ...]) -> None:
+        self.path, self.keys, self.figures = path, keys, figures
+
+    def row(self, case: tuple, version: object, measure: Callable[..., list]) -> dict:
+        """The trial's keys and figures. ``measure(*case)`` runs unless this version is on file."""
+        name = tuple(map(str, case))
+        stored = self._read().get(name)
+        if stored is None or stored[0] != str(version):
+            stored = [str(version), *(f"{figure:.4g}" for figure in measure(*case))]
+            self._write(name, stored)
+        values = (*case, *map(float, stored[1:]))
+        return dict(zip((*self.keys, *self.figures), values, strict=True))
+
+    def _read(self) -> dict[tuple[str, ...], list[str]]:
+        if not self.path.exists():
+            return {}
+        _, *rows = csv.reader(self.path.read_text().splitlines())
+        return {tuple(row[: len(self.keys)]): row[len(self.keys) :] for row in rows}
+
+    def _write(self, name: tuple[str, ...], stored: list[str]) -> None:
+        with open(__file__) as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            rows = [[*key, *rest] for key, rest in sorted((self._read() | {name: stored}).items())]
+            write_text(self.path, csv_text((*self.keys, "version", *self.figures), rows))
