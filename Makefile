@@ -2,13 +2,18 @@ PYTHON ?= python3
 VENV ?= .venv
 PIP = $(VENV)/bin/python -m pip install --quiet -c constraints.txt
 
-.PHONY: demo test lint wheel experiments-env
+.PHONY: demo test test-pretrained lint wheel experiments-env
 
 demo: $(VENV)/.base
 	$(VENV)/bin/torchdpp demo
 
 test: $(VENV)/.test
 	$(VENV)/bin/python -m pytest -q -n 2 --dist loadfile
+
+# SevenNet with its real weights, and a tiny MACE that is trained on the spot.
+test-pretrained: $(VENV)/.sevennet .venv-mace/.ready
+	TORCHDPP_TEST_MODELS=sevennet $(VENV)/bin/python -m pytest -q tests/pretrained/test_adapters.py
+	TORCHDPP_TEST_MODELS=mace .venv-mace/bin/python -m pytest -q tests/pretrained/test_adapters.py
 
 lint: $(VENV)/.test
 	$(VENV)/bin/ruff check .
@@ -18,7 +23,7 @@ lint: $(VENV)/.test
 wheel: $(VENV)/.test
 	.ci/check-wheel $(VENV)
 
-experiments-env: $(VENV)/.experiments
+experiments-env: $(VENV)/.experiments .venv-mace/.ready
 
 $(VENV)/.base: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
@@ -27,4 +32,14 @@ $(VENV)/.base: pyproject.toml constraints.txt
 
 $(VENV)/.test $(VENV)/.experiments: $(VENV)/.%: $(VENV)/.base
 	$(PIP) -e ".[$*]"
+	@touch $@
+
+$(VENV)/.sevennet: $(VENV)/.test
+	$(PIP) -e ".[sevennet]"
+	@touch $@
+
+# MACE pins an e3nn that SevenNet cannot use, so it has an environment of its own.
+.venv-mace/.ready: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv-mace
+	.venv-mace/bin/python -m pip install --quiet -c constraints.txt -e ".[mace]" pytest hypothesis
 	@touch $@

@@ -47,7 +47,7 @@ def tiny_mace(folder):
     return folder / "tiny.model"
 
 
-@pytest.fixture(scope="module", params=["chgnet", "sevenn", "mace"])
+@pytest.fixture(scope="module", params=["chgnet", "sevennet", "mace"])
 def ours_and_theirs(request, tmp_path_factory):
     if request.param not in os.environ.get("TORCHDPP_TEST_MODELS", "chgnet").split():
         pytest.skip("make test-pretrained tests this model")
@@ -56,7 +56,7 @@ def ours_and_theirs(request, tmp_path_factory):
 
         theirs = CHGNetCalculator(use_device="cpu", on_isolated_atoms="ignore")
         return load_teacher("chgnet"), theirs
-    if request.param == "sevenn":
+    if request.param == "sevennet":
         from sevenn.calculator import SevenNetCalculator
 
         return load_teacher("sevennet"), SevenNetCalculator("7net-0", device="cpu")
