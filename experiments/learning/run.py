@@ -1,11 +1,10 @@
-"""Active learning on a hot alloy as bulk, slab and cluster, with EMT labels."""
+"""Active learning with EMT labels, where most trajectories are easy and a few are hard."""
 
 import tempfile
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 
 import numpy as np
-import torch
 from ase import Atoms
 from ase.build import bulk, fcc111
 from ase.calculators.emt import EMT
@@ -13,25 +12,23 @@ from ase.cluster import Icosahedron
 
 import torchdpp
 from experiments import peers
-from experiments.shared_data import remembered, write_table
+from experiments.shared_data import write_table
+from experiments.trial_table import TrialTable
 from torchdpp.campaign.dynamics import Sampling, run_dynamics
+from torchdpp.selectors.auto import Auto
 from torchdpp_models import Calculator, LinearACE
 
 HERE = Path(__file__).resolve().parent
 ELEMENTS, SEEDS = ["Ni", "Cu", "Au"], 4
-SAMPLING = Sampling(temperature=1800.0, timestep=6.0, steps=80, sample_every=2, rattle=0.05)
-ROUNDS, LABELS_PER_ROUND = 4, 3
-
-
-def lcmd(features: torch.Tensor, k: int) -> list[int]:
-    spread = features.std(dim=0)
-    standardised = (features - features.mean(dim=0)) / spread.where(spread > 1e-12, torch.inf)
-    return peers.bmdal("lcmd", standardised, k)
+SAMPLING = Sampling(temperature=1200.0, timestep=6.0, steps=40, sample_every=4, rattle=0.05)
+ROUNDS, LABELS_PER_ROUND = 3, 4
+FIGURES = ("energy_rmse", "force_rmse", "blow_ups")
+TRIALS = TrialTable(HERE / "trials.csv", ("method", "seed"), FIGURES)
 
 
 METHODS = {
     **{name: {"method": name} for name in ("random", "auto", "dpp", "grade", "variance")},
-    "LCMD": {"method": lcmd},
+    "LCMD": {"method": peers.lcmd},
     "DIRECT": {"method": peers.direct},
     "QUESTS": {
         "method": peers.quests_on_sites,
@@ -41,22 +38,26 @@ METHODS = {
 
 
 def starts() -> list[Atoms]:
-    """About as many atoms in each, so that equal labels are equal costs."""
-    frames = [
-        bulk("Cu", a=3.8, cubic=True).repeat((2, 2, 1)),
-        fcc111("Cu", (2, 2, 4), a=3.8, vacuum=6.0, periodic=True),
+    """Six crystals of one metal, and a slab and a cluster of the alloy, each of about 12 atoms."""
+    crystals = [
+        bulk(metal, a=stretch * lattice, orthorhombic=True).repeat((3, 2, 1))
+        for metal, lattice in zip(ELEMENTS, (3.52, 3.61, 4.08), strict=True)
+        for stretch in (1.0, 1.02)
+    ]
+    alloys = [
+        fcc111("Cu", (2, 2, 3), a=3.8, vacuum=6.0, periodic=True),
         Atoms("Cu13", Icosahedron("Cu", 2, latticeconstant=3.8).positions),
     ]
     rng = np.random.default_rng(0)
-    for atoms in frames:
+    for atoms in alloys:
         atoms.symbols = rng.permutation(np.resize(ELEMENTS, len(atoms)))
         atoms.info = {}
-    return frames
+    return crystals + alloys
 
 
 @cache
 def test_frames() -> list[Atoms]:
-    sampling, rng = Sampling(SAMPLING.temperature, 6.0, 300, 10, 0.05), np.random.default_rng(99)
+    sampling, rng = Sampling(SAMPLING.temperature, 6.0, 200, 10, 0.05), np.random.default_rng(99)
     return [f for atoms in starts() for f in run_dynamics(atoms, EMT(), sampling, rng).frames]
 
 
@@ -90,11 +91,9 @@ def measure(method: str, seed: int) -> list[float]:
 def main() -> None:
     rows = []
     for method in METHODS:
-        runs = [
-            remembered(HERE, f"{method} {seed}", partial(measure, method, seed))
-            for seed in range(SEEDS)
-        ]
-        energies, forces, blow_ups = np.transpose(runs)
+        version = Auto.version if method == "auto" else 1
+        runs = [TRIALS.row((method, seed), version, measure) for seed in range(SEEDS)]
+        energies, forces, blow_ups = (np.array([run[name] for run in runs]) for name in FIGURES)
         means = [np.exp(np.log(values).mean()) for values in (energies, forces)]
         rows.append([method, *map(float, (*means, forces.min(), forces.max(), blow_ups.sum()))])
     headings = ("energy_rmse", "force_rmse", "force_rmse_min", "force_rmse_max", "blow_ups")
