@@ -11,6 +11,8 @@ from ase.stress import full_3x3_to_voigt_6_stress
 
 KINDS = ("energy", "forces", "stress")
 GROUP_KEY, FRAME_WEIGHT_KEY, SOURCE_KEY = "config_type", "config_weight", "label_source"
+CONVERGED_KEY, HEAD_KEY = "scf_converged", "head"
+MAX_SMEARING = 0.1  # eV/atom. An energy further from the free energy was shifted on purpose.
 PER_ATOM = ("forces", "energies", "charges", "magmoms", "stresses")  # of a calculator's results
 _CODES = ("ref", "dft", "qm", "pbe", "vasp", "gpaw", "qe", "castep", "aims", "cp2k")
 _STEMS = {
@@ -56,18 +58,22 @@ def snapshot(atoms: Atoms) -> Atoms:
 
 def attach_labels(atoms: Atoms, chosen: Mapping[str, str]) -> Atoms:
     """Move the labels to where ASE expects them. ``chosen`` names the key of a kind."""
+    if is_unconverged(atoms):
+        return mark_unconverged(atoms)
     results = dict(getattr(atoms.calc, "results", {}))
     keys, weights, problems = {}, {}, {}
     for kind in KINDS:
         home = atoms.arrays if kind == "forces" else atoms.info
         offers = [(kind, results.pop(kind))] if kind in results else []
+        if kind == "energy" and "free_energy" in results:
+            offers.append(("free_energy", results["free_energy"]))
         offers += [(key, value) for key, value in home.items() if isinstance(key, str)]
         if kind in chosen:
-            offers = [offer for offer in offers if offer[0] == chosen[kind]]
+            exact = [offer for offer in offers if offer[0] == chosen[kind]]
+            offers = exact or [o for o in offers if o[0].lower() == chosen[kind].lower()]
         else:
             usual = [offer for offer in offers if _KIND_OF.get(offer[0].lower()) == kind]
-            # The free energy is another quantity, so it is a last resort and never a rival.
-            offers = usual or [offer for offer in offers if offer[0] == f"free_{kind}"]
+            offers = usual or [offer for offer in offers if offer[0].lower() == f"free_{kind}"]
         try:
             values = [_convert(kind, key, value, atoms) for key, value in offers]
             if offers:
@@ -76,10 +82,7 @@ def attach_labels(atoms: Atoms, chosen: Mapping[str, str]) -> Atoms:
             problems[kind] = str(error)
             continue
         if any(not np.allclose(value, values[0], rtol=1e-7, atol=1e-5) for value in values[1:]):
-            problems[kind] = (
-                f"the keys {' and '.join(key for key, _ in offers)} disagree; "
-                f"choose one with --{kind}-key ({kind}_key= in Python and in configs)"
-            )
+            problems[kind] = _disagreement(kind, [key for key, _ in offers], values)
         elif values:
             results[kind], keys[kind] = values[0], offers[0][0]
             home.pop(keys[kind], None)
@@ -87,6 +90,8 @@ def attach_labels(atoms: Atoms, chosen: Mapping[str, str]) -> Atoms:
         for home in (atoms.info, atoms.arrays):
             if name in home and not isinstance(home[name], str):
                 results[name] = home.pop(name)
+    if "energy" not in chosen and keys.get("energy") == "energy" and "forces" in results:
+        _prefer_free_energy(atoms, results, keys)
     atoms.calc = None
     if results or problems:
         atoms.calc = Labels(atoms, results)
@@ -97,11 +102,28 @@ def attach_labels(atoms: Atoms, chosen: Mapping[str, str]) -> Atoms:
 def set_labels_aside(atoms: Atoms, prefix: str) -> None:
     """Move a frame's labels, and every key that could pass for one, to keys with this prefix."""
     for name, value in getattr(atoms.calc, "results", {}).items():
-        (atoms.arrays if name in PER_ATOM else atoms.info)[prefix + name] = value
+        if value is not None:
+            (atoms.arrays if name in PER_ATOM else atoms.info)[prefix + name] = value
     atoms.calc = None
     for home in (atoms.info, atoms.arrays):
-        for key in [key for key in home if str(key).lower() in _KIND_OF]:
+        for key in [key for key in home if str(key).lower() in (*_KIND_OF, "free_energy")]:
             home[prefix + key] = home.pop(key)
+
+
+def kind_of_key(key: str) -> str | None:
+    """The quantity that a key's name suggests, as in ``energy_xtb`` or ``MACE_forces``."""
+    words = key.lower().split("_")
+    if "weight" in words:
+        return None
+    kinds = (_KIND_OF.get("energy" if word == "energies" else word) for word in words)
+    return next(filter(None, kinds), None)
+
+
+def mark_unconverged(atoms: Atoms) -> Atoms:
+    """The structure stays a candidate. Its numbers are kept, but are not labels."""
+    set_labels_aside(atoms, "unconverged_")
+    atoms.info[CONVERGED_KEY] = False
+    return atoms
 
 
 def label_of(atoms: Atoms, kind: str, strict: bool = True) -> Any:
@@ -131,9 +153,9 @@ def frame_weight(atoms: Atoms) -> float:
     return _weight_under(atoms, FRAME_WEIGHT_KEY)
 
 
-def is_stand_in(atoms: Atoms) -> bool:
-    """Whether the frame's labels are a model's predictions, and not a reference."""
-    return str(info_value(atoms, SOURCE_KEY)).lower() == "model"
+def is_unconverged(atoms: Atoms) -> bool:
+    value = info_value(atoms, CONVERGED_KEY)
+    return isinstance(value, bool | np.bool_) and not value
 
 
 def info_value(atoms: Atoms, key: str) -> object:
@@ -147,6 +169,29 @@ def keys_found(atoms: Atoms) -> list[str]:
     arrays = [name for name in atoms.arrays if name not in ("numbers", "positions")]
     used = getattr(atoms.calc, "keys", {}).values()
     return sorted({*map(str, atoms.info), *arrays, *used})
+
+
+def _prefer_free_energy(atoms: Atoms, results: dict[str, Any], keys: dict[str, str]) -> None:
+    """With smearing, the forces are the gradient of the free energy."""
+    free = results.get("free_energy")
+    if isinstance(free, float) and 0 < abs(free - results["energy"]) < MAX_SMEARING * len(atoms):
+        atoms.info["energy_at_zero_smearing"], results["energy"] = results["energy"], free
+        keys["energy"] = "free_energy"
+
+
+def _disagreement(kind: str, keys: list[str], values: list[np.ndarray]) -> str:
+    virials = [key for key in keys if "virial" in key.lower()]
+    gap = np.linalg.norm(np.ravel(values[0] + values[-1]))
+    # GPUMD's stress also holds the kinetic part, so the two are only nearly opposite.
+    if len(keys) == 2 and len(virials) == 1 and gap < np.linalg.norm(np.ravel(values[0])):
+        return (
+            f"the keys {' and '.join(keys)} disagree in sign, as when the stress is a pressure. "
+            f"Trust the virial: --stress-key {virials[0]} (stress_key= in Python and in configs)"
+        )
+    return (
+        f"the keys {' and '.join(keys)} disagree; "
+        f"choose one with --{kind}-key ({kind}_key= in Python and in configs)"
+    )
 
 
 def _own_weight(atoms: Atoms, kind: str, label_key: str) -> float:
