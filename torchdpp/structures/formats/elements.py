@@ -1,0 +1,58 @@
+"""From the ways in which files name an atom to its element."""
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+from ase.data import atomic_masses, atomic_numbers, chemical_symbols
+
+from torchdpp.structures.formats.header import brief
+
+NUMBERS = {symbol: number for symbol, number in atomic_numbers.items() if number}
+LABEL_COLUMN = "species_label"
+MASS_TOLERANCE = 2.5e-3  # relative; cobalt and nickel differ by more
+_ISOTOPES = {"D": "H", "T": "H"}
+_WITH_SUFFIX = re.compile(r"([A-Za-z]{1,2})(?:[\d_.+\-/:(].*)?")
+
+
+def element_of(token: str, types: Mapping[int, str]) -> str:
+    """A type's number is looked up in ``types``. A label like ``Fe1`` or ``Fe_pv`` is iron."""
+    if token.isascii() and token.isdigit() and len(token) < 9:
+        if int(token) not in types:
+            raise ValueError(
+                f"atom type {token} is a number, not an element; "
+                "name the types in order with --type-map (type_map= in Python)"
+            )
+        return types[int(token)]
+    match = _WITH_SUFFIX.fullmatch(token.strip("\"'"))
+    symbol = match[1].capitalize() if match else ""
+    symbol = _ISOTOPES.get(symbol, symbol)
+    if symbol not in NUMBERS:
+        raise ValueError(f"{brief(token)} is an unknown element")
+    return symbol
+
+
+def says_more(token: str, element: str) -> bool:
+    """Whether a name tells apart atoms of one element, and so must be kept beside it."""
+    return not token.isdigit() and token.strip("\"'").capitalize() != element
+
+
+def numbers_of(tokens: np.ndarray, types: Mapping[int, str]) -> np.ndarray:
+    """``[atoms]`` atomic numbers, from names or type numbers."""
+    distinct, places = np.unique(tokens, return_inverse=True)
+    return np.array([NUMBERS[element_of(str(token), types)] for token in distinct])[places]
+
+
+def element_of_mass(mass: float) -> str | None:
+    """``None`` if no element is that heavy, as in a coarse-grained or reduced-unit model."""
+    if min(abs(mass - 2.014), abs(mass - 3.016)) < 0.005:
+        return "H"
+    gaps = abs(atomic_masses[1:97] / max(mass, 1e-9) - 1)
+    return chemical_symbols[1 + gaps.argmin()] if gaps.min() < MASS_TOLERANCE else None
+
+
+def conflict(kind: object, in_file: str, mapped: str, where: str) -> str:
+    return (
+        f"its {where} makes type {kind} {in_file}, but --type-map makes it {mapped}. "
+        "Trust the file, and leave out --type-map"
+    )

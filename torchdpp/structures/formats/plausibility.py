@@ -1,0 +1,56 @@
+"""Signs that a file's numbers are not the positions, in Å, of what it means to describe."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from itertools import islice
+
+import numpy as np
+from ase import Atoms
+from ase.data import covalent_radii
+
+from torchdpp.structures.formats.source import Entry, FileError
+from torchdpp.structures.formats.units import Units
+
+SAMPLE_FRAMES, SAMPLE_ATOMS = 40, 64
+# Of the sum of covalent radii. Lengths in Å that are taken for Bohr come to about 0.53.
+SHORTEST_USUAL_BOND = 0.65
+
+
+def usual_bond(atoms: Atoms) -> float:
+    """The median, over some atoms, of the distance to the nearest over the two covalent radii."""
+    some = np.arange(len(atoms))[:: -(-len(atoms) // SAMPLE_ATOMS)]
+    gaps = atoms.positions - atoms.positions[some, None]
+    own_image = np.inf
+    if atoms.pbc.all() and atoms.cell.rank == 3:
+        gaps -= (gaps @ np.linalg.inv(atoms.cell)).round() @ atoms.cell.array
+        own_image = atoms.cell.lengths().min()
+    lengths, radii = np.linalg.norm(gaps, axis=2), covalent_radii[atoms.numbers]
+    lengths[np.arange(len(some)), some] = own_image
+    return float(np.median((lengths / (radii + radii[some, None])).min(axis=1)))
+
+
+def check_lengths(entries: Iterable[Entry], units: Units) -> None:
+    """Refuse a file whose bonds are absurd in these units, and would be ordinary in others."""
+    bonds = []
+    for entry in islice(entries, SAMPLE_FRAMES):
+        with suppress(ValueError):  # The frame is reported when it is read.
+            bonds.append(usual_bond(entry.parse()))
+    bonds = [bond for bond in bonds if np.isfinite(bond)]
+    if not bonds:
+        return
+    usual = float(np.median(bonds))
+    if units.length != 1 and usual < SHORTEST_USUAL_BOND < usual / units.length:
+        raise FileError(
+            f"read in {units.name}, its bonds are {usual:.2f} of their usual length, which cannot "
+            "be right. If it is in Å and eV, pass --units metal (units= in Python and in configs)"
+        )
+
+
+def fills_a_box(atoms: Atoms) -> bool:
+    """Whether the atoms reach into the corners of their bounding box, as those of a bulk do."""
+    extents = np.ptp(atoms.positions, axis=0)
+    if len(atoms) < 30 or extents.min() < 3.5 or len(atoms) / extents.prod() < 0.02:
+        return False
+    centred = 2 * (atoms.positions - atoms.positions.min(axis=0)) / extents - 1
+    # The ellipsoid within a box leaves out 48% of it.
+    return bool(np.mean(np.square(centred).sum(axis=1) > 1) > 0.4)
