@@ -1,0 +1,63 @@
+"""The output of Quantum ESPRESSO's pw.x. ASE parses it, and we check its convergence."""
+
+import io
+import re
+from collections.abc import Iterator
+from functools import partial
+
+from ase import Atoms
+
+from torchdpp.structures.formats.source import Entry, Source
+from torchdpp.structures.formats.text import open_text
+from torchdpp.structures.labels import mark_unconverged, snapshot
+
+ENERGY = "!    total energy"
+NOT_CONVERGED = "convergence NOT achieved"
+
+
+def read_espresso_output(source: Source) -> Iterator[Entry]:
+    with open_text(source.path) as file:
+        text = file.read()
+    is_finished = "JOB DONE" in text.rpartition("Program PWSCF")[2]
+    before, _, last = text.rpartition(ENERGY)
+    is_last_cut = not is_finished and _ends_within_a_table(last)
+    frames = _frames(before if is_last_cut else text)
+    verdicts = _convergence(text)
+    for atoms in frames:
+        if atoms.calc.results.get("energy") is not None and not next(verdicts, True):
+            mark_unconverged(atoms)
+        yield Entry(partial(snapshot, atoms))
+    if NOT_CONVERGED in last:
+        structures = _frames(text, results_required=False)
+        yield Entry(partial(mark_unconverged, structures[-1]))
+    elif not is_finished and (is_last_cut or not frames or "iteration #" in last):
+        raise ValueError("the file is cut short within a step")
+
+
+def _ends_within_a_table(last_step: str) -> bool:
+    forces_cut = "Forces acting on atoms" in last_step and "Total force" not in last_step
+    stress = last_step.partition("total   stress")[2]
+    return forces_cut or (bool(stress) and stress.count("\n") < 4) or "Ry" not in last_step
+
+
+def _frames(text: str, results_required: bool = True) -> list[Atoms]:
+    from ase.io.espresso import read_espresso_out
+
+    if results_required and ENERGY not in text:
+        return []
+    return list(read_espresso_out(io.StringIO(text), slice(None), results_required))
+
+
+def _convergence(text: str) -> Iterator[bool]:
+    """For each energy. With scf_must_converge off, pw.x claims convergence that it lacks."""
+    threshold = float("inf")
+    pattern = (
+        r"(?m)^ *(?:scf )?convergence threshold *= *(\S+)|^!    total energy.*\n((?:.*\n){0,4})"
+    )
+    for stated, after in re.findall(pattern, text):
+        if stated:
+            threshold = float(stated)
+        else:
+            accuracy = re.search(r"estimated scf accuracy *< *(\S+)", after)
+            # The accuracy is printed to eight decimals.
+            yield accuracy is None or float(accuracy[1]) <= 1.05 * threshold + 5e-9

@@ -1,0 +1,50 @@
+"""The training set of VASP's machine-learned force fields, ML_AB."""
+
+import re
+from collections.abc import Iterator
+from functools import partial
+from itertools import islice
+
+import numpy as np
+from ase import Atoms, units
+
+from torchdpp.structures.formats.elements import element_of
+from torchdpp.structures.formats.source import Entry, Source
+from torchdpp.structures.formats.text import sections, table_of
+
+_RULE = re.compile(r"(?m)^\s*={10,}\s*$")
+
+
+def read_ml_ab(source: Source) -> Iterator[Entry]:
+    for line, text in islice(sections(source.path, r"Configuration num\."), 1, None):
+        yield Entry(partial(_frame, text), line)
+
+
+def _frame(text: str) -> Atoms:
+    blocks = {}
+    for block in _RULE.split(text)[1:]:
+        lines = [line.strip() for line in block.splitlines() if line.strip("-* \t")]
+        if lines:
+            blocks[lines[0].partition("(")[0].strip().lower()] = lines[1:]
+    needed = ("atom types and atom numbers", "primitive lattice vectors", "atomic positions")
+    if not {*needed, "forces", "stress"} <= set(blocks):
+        raise ValueError("the configuration of this ML_AB file is cut short")
+    kinds, vectors, positions = (blocks[name] for name in needed)
+    symbols = [element_of(row[0], {}) for row in map(str.split, kinds) for _ in range(int(row[1]))]
+    if len(symbols) != len(positions):
+        raise ValueError(
+            f"the atom types of this ML_AB file ({', '.join(' '.join(k.split()) for k in kinds)}) "
+            f"add up to {len(symbols)} atoms, but there are {len(positions)} positions"
+        )
+    count, cell = len(symbols), table_of(vectors, 3, 3, "lattice vectors")
+    atoms = Atoms(symbols, table_of(positions, count, 3, "positions"), cell=cell, pbc=True)
+    atoms.arrays["forces"] = table_of(blocks["forces"], count, 3, "forces")
+    if name := blocks.get("system name"):
+        atoms.info["config_type"] = name[0]
+    if energy := blocks.get("total energy"):
+        atoms.info["energy"] = table_of(energy, 1, 1, "energy's digits").item()
+    if rows := [line for line in blocks["stress"] if not line[0].isalpha()]:
+        kilobars = table_of(rows, 2, 3, "stresses").ravel()[[0, 1, 2, 4, 5, 3]]
+        if np.any(kilobars):  # Zeros stand where none was computed.
+            atoms.info["stress"] = -0.1 * units.GPa * kilobars
+    return atoms
