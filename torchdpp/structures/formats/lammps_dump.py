@@ -1,0 +1,203 @@
+"""LAMMPS's text dumps, one frame at a time."""
+
+import re
+import warnings
+from collections.abc import Iterator
+from functools import lru_cache, partial
+
+import numpy as np
+from ase import Atoms
+from ase import units as constants
+from ase.data import chemical_symbols
+
+from torchdpp.structures.formats.elements import (
+    LABEL_COLUMN,
+    NUMBERS,
+    conflict,
+    element_of_mass,
+    numbers_of,
+)
+from torchdpp.structures.formats.source import Entry, FileError, Source
+from torchdpp.structures.formats.text import last_number_is_cut, sections, table_of
+from torchdpp.structures.formats.units import METAL, Units, parse_units
+
+POSITIONS = ("x y z", "xs ys zs", "xu yu zu", "xsu ysu zsu")  # The first that is there is taken.
+_WHOLE_NUMBERS = re.compile(r"id|type|mol|i[xyz]|i2?_.*")
+_NUMERIC = re.compile(r"id|q|mass|[fv]?[xyz]s?u?|.*_.*")
+_NAMES = ("element", "typelabel")
+
+
+def read_lammps_dump(source: Source) -> Iterator[Entry]:
+    stated: Units | None = None
+    before: dict[str, str] = {}
+    for line, text in sections(source.path, "ITEM: TIMESTEP"):
+        items = dict(map(_name_and_text, text.split("ITEM: ")[1:]))
+        # These two come before the time step, and so belong to the next frame.
+        after: dict[str, str] = {
+            name: items.pop(name) for name in ("UNITS", "TIME") if name in items
+        }
+        if items:
+            yield Entry(partial(_frame, before | items, stated, source), line)
+        if after.get("UNITS", "").endswith("\n") and after["UNITS"].strip():
+            try:
+                stated = source.stated_units(parse_units(after["UNITS"].strip()))
+            except ValueError as error:
+                raise FileError(str(error)) from None
+        before = after
+
+
+def _name_and_text(item: str) -> tuple[str, str]:
+    """The text begins with the rest of the item's first line."""
+    name = item[:16].split(None, 1)[0] if item.strip() else ""
+    return name, item[len(name) :]
+
+
+def _frame(items: dict[str, str], stated: Units | None, source: Source) -> Atoms:
+    if not {"NUMBER", "BOX", "ATOMS"} <= set(items):
+        raise ValueError("the frame is cut short")
+    table = _table(items["ATOMS"], int(items["NUMBER"].split()[-1]))
+    names = table.dtype.names or ()
+    if "id" in names and (np.diff(table["id"]) <= 0).any():
+        table = table[table["id"].argsort()]
+        if (np.diff(table["id"]) == 0).any():
+            raise ValueError("two atoms have the same id")
+
+    def vectors(columns: str) -> np.ndarray | None:
+        is_there = set(columns.split()) <= set(names)
+        return np.column_stack([table[name] for name in columns.split()]) if is_there else None
+
+    forces, velocities = vectors("fx fy fz"), vectors("vx vy vz")
+    units = stated or source.units_or(METAL, is_worth_telling=forces is not None)
+    cell, origin, pbc = _box(items["BOX"])
+    for columns in POSITIONS:
+        if (positions := vectors(columns)) is not None:
+            break
+    else:
+        raise FileError("the dump has no positions: it needs the columns x y z or xs ys zs")
+    if "s" in columns:
+        positions = positions @ cell
+    atoms = Atoms(
+        numbers=_atomic_numbers(table, source),
+        positions=positions * units.length,
+        cell=cell * units.length,
+        celldisp=origin * units.length,
+        pbc=pbc,
+        info={"timestep": int(items["TIMESTEP"])},
+    )
+    if "TIME" in items:
+        atoms.info["time"] = float(items["TIME"])
+    if forces is not None:
+        atoms.arrays["forces"] = forces * units.force
+    if velocities is not None and units.time is not None:
+        atoms.set_velocities(velocities * units.length / (units.time * constants.fs))
+    if "q" in names:
+        atoms.set_initial_charges(table["q"])
+    for name in names:
+        if name == "type" or "_" in name:
+            values = table[name].copy()
+            atoms.arrays[LABEL_COLUMN if values.dtype.kind == "U" else name] = values
+    return atoms
+
+
+def _table(text: str, count: int) -> np.ndarray:
+    """A structured array, with a field for each column."""
+    heading, *rows = text.rstrip().split("\n")
+    if len(rows) > count:
+        rows = [row for row in rows if row.strip()]
+    if len(rows) != count:
+        raise ValueError(
+            f"the frame is cut short: it holds {len(rows)} of the {count} atoms it claims"
+        )
+    if count == 0:
+        raise ValueError("the frame has no atoms")
+    if not text[-1].isspace() and last_number_is_cut(rows):
+        raise ValueError("the frame is cut short within its last number")
+    names, first = heading.split(), rows[0].split()
+    # Types may be labels. A column that is no part of a frame may hold anything.
+    text_columns = tuple(
+        name
+        for name, word in zip(names, first, strict=False)
+        if word[0].isalpha() and (name == "type" or not _NUMERIC.fullmatch(name))
+    )
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            table = np.loadtxt(rows, _dtype(heading, text_columns), comments=None, ndmin=1)
+    except ValueError as error:
+        if any(len(row.split()) != len(names) for row in rows):
+            raise ValueError(
+                f"an atom's line is cut short, or has over {len(names)} columns"
+            ) from None
+        raise ValueError(f"an atom's line is damaged ({error})") from None
+    if len(table) != count:
+        raise ValueError("the frame is cut short: an atom's line is blank")
+    return table
+
+
+@lru_cache(maxsize=16)
+def _dtype(heading: str, text_columns: tuple[str, ...]) -> np.dtype:
+    def kind(name: str) -> str:
+        if name in _NAMES or name in text_columns:
+            return "U16"
+        return "i8" if _WHOLE_NUMBERS.fullmatch(name) else "f8"
+
+    return np.dtype([(name, kind(name)) for name in heading.split()])
+
+
+def _box(text: str) -> tuple[np.ndarray, np.ndarray, list[bool]]:
+    """The cell, its origin, and its periodicity."""
+    heading, *lines = text.split("\n")
+    words = heading.split()
+    flags = [word for word in words if re.fullmatch("[pfsm]{2}", word)]
+    pbc = [flag == "pp" for flag in flags] or [True] * 3  # Before 2012, a dump did not say.
+    if "abc" in words:
+        table = table_of(lines, 3, 4, "box's vectors")
+        return table[:, :3], table[:, 3], pbc
+    table = table_of(lines, 3, 3 if "xy" in words else 2, "box's bounds")
+    xy, xz, yz = table[:, 2] if "xy" in words else (0.0, 0.0, 0.0)
+    # The bounds are those of a rectangular box around the tilted cell.
+    low = table[:, 0] - [min(0, xy, xz, xy + xz), min(0, yz), 0]
+    x, y, z = table[:, 1] - [max(0, xy, xz, xy + xz), max(0, yz), 0] - low
+    return np.array([[x, 0, 0], [xy, y, 0], [xz, yz, z]]), low, pbc
+
+
+def _atomic_numbers(table: np.ndarray, source: Source) -> np.ndarray:
+    names = table.dtype.names or ()
+    kinds = table["type"] if "type" in names and table["type"].dtype.kind == "i" else None
+    column = next((n for n in (*_NAMES, "type") if n in names and table[n].dtype.kind == "U"), None)
+    numbers = None
+    if column is not None:
+        try:
+            numbers = numbers_of(table[column], {})
+        except ValueError:
+            if kinds is None or not source.types:
+                raise
+    elif "mass" in names:
+        column, (masses, places) = "mass", np.unique(table["mass"], return_inverse=True)
+        elements = [element_of_mass(mass) for mass in masses]
+        if all(elements):
+            numbers = np.array([NUMBERS[str(element)] for element in elements])[places]
+    if numbers is None:
+        if kinds is None:
+            raise FileError("the dump has neither an element nor a type column")
+        return numbers_of(kinds, source.types)
+    if kinds is not None:
+        _check_against_types(numbers, kinds, f"{column} column", source)
+    return numbers
+
+
+def _check_against_types(
+    numbers: np.ndarray, kinds: np.ndarray, column: str, source: Source
+) -> None:
+    all_carbon = column == "element column" and bool((numbers == NUMBERS["C"]).all())
+    default = "LAMMPS writes C for every atom unless dump_modify names the elements"
+    cure = "rename the column in each ITEM: ATOMS line to unused"
+    if not source.types:
+        if all_carbon and (kinds != kinds[0]).any():
+            source.note(f"atoms of several types are all C. {default}")
+        return
+    mapped = numbers_of(kinds, source.types)
+    if (mapped != numbers).any():
+        atom = (mapped != numbers).argmax()
+        in_file, in_map = (chemical_symbols[found[atom]] for found in (numbers, mapped))
+        cause = conflict(kinds[atom], in_file, in_map, column)
+        raise FileError(f"{cause}. But {default}: if so, {cure}" if all_carbon else cause)

@@ -1,0 +1,63 @@
+"""The input.data of n2p2 and RuNNer, which does not state its units."""
+
+from collections.abc import Iterator
+from functools import partial
+from itertools import islice
+
+import numpy as np
+from ase import Atoms
+
+from torchdpp.structures.formats.elements import element_of
+from torchdpp.structures.formats.plausibility import check_lengths
+from torchdpp.structures.formats.source import Entry, Source
+from torchdpp.structures.formats.text import sections, table_of
+from torchdpp.structures.formats.units import ATOMIC, Units, convert
+
+USUAL_COLUMNS = "position(3) element charges energies forces(3)"
+
+
+def read_n2p2(source: Source) -> Iterator[Entry]:
+    units = source.units_or(ATOMIC)
+    check_lengths(_entries(source, units), units)
+    return _entries(source, units)
+
+
+def _entries(source: Source, units: Units) -> Iterator[Entry]:
+    for line, text in islice(sections(source.path, r"^[ \t]*begin\b"), 1, None):
+        yield Entry(partial(_frame, text, units), line)
+
+
+def _frame(text: str, units: Units) -> Atoms:
+    lines: dict[str, list[str]] = {}
+    for line in filter(str.strip, text.splitlines()):
+        keyword, *rest = line.split(None, 1)
+        lines.setdefault(keyword, []).append("".join(rest))
+    if "end" not in lines or "atom" not in lines:
+        raise ValueError("the frame is cut short")
+    rows, vectors = [line.split() for line in lines["atom"]], lines.get("lattice", [])
+    if any(len(row) != len(rows[0]) or len(row) < 4 for row in rows):
+        raise ValueError("an atom's line is cut short")
+    atoms = Atoms(
+        [element_of(row[3], {}) for row in rows],
+        table_of(lines["atom"], len(rows), 3, "positions"),
+        cell=table_of(vectors, 3, 3, "lattice vectors") if vectors else None,
+        pbc=bool(vectors),
+    )
+    # RuNNer 2 names the columns after the word begin, where n2p2 may have set=train.
+    columns = lines["begin"][0] if "element" in lines["begin"][0] else USUAL_COLUMNS
+    table, start = np.array([row[4:] for row in rows], dtype=float), 0
+    for name, _, size in (word.rstrip(")").partition("(") for word in columns.split()[2:]):
+        values = table[:, start : start + int(size or 1)]
+        start += int(size or 1)
+        if values.any() or (values.size and name.startswith("force")):
+            atoms.arrays[name] = values if size else values[:, 0]
+    for keyword, key in (("energy", "energy"), ("charge", "total_charge")):
+        if keyword in lines:
+            atoms.info[key] = table_of(lines[keyword], 1, 1, f"{keyword}'s digits").item()
+    if "comment" in lines:
+        atoms.info["comment"] = " ".join(lines["comment"])
+    if not atoms.info.get("energy") and not np.any(atoms.arrays.get("forces", 0)):
+        # The format has no way to leave labels out, so zeros stand for them.
+        atoms.info.pop("energy", None)
+        atoms.arrays.pop("forces", None)
+    return convert(atoms, units)
