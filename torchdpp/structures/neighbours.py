@@ -32,7 +32,7 @@ def find_edges(
     images = _images(cells, geometry.pbc, cutoff)
     for frame in np.flatnonzero(images * geometry.counts > MAX_NEIGHBOURS).tolist():
         positions = geometry.positions[starts[frame] : starts[frame + 1]]
-        if _crowding(positions, cells[frame], geometry.pbc[frame], cutoff) > MAX_NEIGHBOURS:
+        if _is_too_crowded(positions, cells[frame], geometry.pbc[frame], cutoff):
             raise ValueError(
                 f"{place(frame)}: an atom has over {MAX_NEIGHBOURS:,} neighbours within "
                 f"{cutoff:g} Å, which is the limit. Are the lengths in Å?"
@@ -91,6 +91,15 @@ def _spans(cells: np.ndarray, cutoff: float) -> np.ndarray:
 
 def _images(cells: np.ndarray, pbc: np.ndarray, cutoff: float) -> np.ndarray:
     return np.where(pbc, 2 * _spans(cells, cutoff) + 1, 1).prod(axis=-1)
+
+
+def _is_too_crowded(
+    positions: np.ndarray, cell: np.ndarray, pbc: np.ndarray, cutoff: float
+) -> bool:
+    """A skewed cell's thin faces inflate the estimate, so it is judged by its plumpest form."""
+    if _crowding(positions, cell, pbc, cutoff) <= MAX_NEIGHBOURS:
+        return False
+    return _crowding(positions, minkowski_reduce(cell, pbc)[0], pbc, cutoff) > MAX_NEIGHBOURS
 
 
 def _crowding(positions: np.ndarray, cell: np.ndarray, pbc: np.ndarray, cutoff: float) -> float:
