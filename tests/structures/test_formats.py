@@ -125,7 +125,7 @@ def test_vasp_output(name, tmp_path):
         pytest.skip("this ASE ships no samples")
     expected = ase.io.read(sample, ":")
     assert [a.get_potential_energy() for a in read(sample)] == [
-        a.get_potential_energy() for a in expected
+        a.get_potential_energy(force_consistent=True) for a in expected
     ]
     text = sample.read_text()
     (tmp_path / name).write_text(

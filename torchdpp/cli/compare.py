@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
 from torchdpp.cli.choice import add_choice, caching, checked_device, choice_options
-from torchdpp.cli.options import Parser, add_reading, reading
+from torchdpp.cli.options import Parser, add_reading, pool_reading, reading
 
 if TYPE_CHECKING:
     from torchdpp.study.comparison import Methods
@@ -100,7 +100,7 @@ def run(command: str, arguments: list[str]) -> None:
     from torchdpp.numerics.checks import real_number
 
     methods = _methods(options)
-    pool = read(options.pool, **reading(options))
+    pool = read(options.pool, **pool_reading(options))
     test = None if options.test is None else read(options.test, **reading(options))
     given = None if options.given is None else read(options.given, **reading(options))
     for frames in (pool, test, given):

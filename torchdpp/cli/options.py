@@ -72,11 +72,32 @@ def add_reading(parser: Parser) -> None:
         "--type-map", nargs="+", metavar="EL", help="the elements of types 1, 2, ..."
     )
     group.add_argument("--skip-invalid", action="store_true", help="leave out and list bad frames")
+    group.add_argument(
+        "--units",
+        metavar="NAME",
+        help="of files that state none: atomic, a LAMMPS style such as real, or as in 'bohr eV'",
+    )
+    group.add_argument(
+        "--cell",
+        nargs="+",
+        type=float,
+        metavar="X",
+        help="in Å, for frames without one: 1 or 3 lengths, lengths and angles, or 3 vectors",
+    )
+    group.add_argument(
+        "--frames", metavar="START:STOP:STEP", help="read only these frames of each file of POOL"
+    )
+    group.add_argument("--head", metavar="NAME", help="keep frames of this head, or mix them: all")
     for kind in ("energy", "forces", "stress"):
         group.add_argument(f"--{kind}-key", metavar="KEY", help=f"where the {kind} label is")
 
 
+def pool_reading(options: argparse.Namespace) -> "ReadingOptions":
+    return {**reading(options), "frames": options.frames}
+
+
 def reading(options: argparse.Namespace) -> "ReadingOptions":
+    """For files other than the pool, which are read whole."""
     return {
         "format": options.input_format,
         "type_map": options.type_map,
@@ -84,4 +105,7 @@ def reading(options: argparse.Namespace) -> "ReadingOptions":
         "energy_key": options.energy_key,
         "forces_key": options.forces_key,
         "stress_key": options.stress_key,
+        "units": options.units,
+        "cell": options.cell,
+        "head": options.head,
     }

@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import warnings
 from contextlib import ExitStack
 
 from torchdpp.curation.descriptor_sources import DEFAULT_BASIS
@@ -23,9 +24,10 @@ def check_outputs(options: argparse.Namespace) -> None:
         *(options.descriptor or ()),
     ]
     inputs = [path for name in others if name != DEFAULT_BASIS and (path := model_file(name))]
-    inputs += find_files(options.pool)[0]
-    if options.given:
-        inputs += find_files(options.given)[0]
+    with warnings.catch_warnings(action="ignore"):  # Reading the files gives the same warnings.
+        inputs += find_files(options.pool)
+        if options.given:
+            inputs += find_files(options.given)
     frames = [path for path in (options.output, options.rest) if path is not None]
     texts = [path for path in (options.indices, options.report) if path is not None]
     texts.append(record_path(options.output))

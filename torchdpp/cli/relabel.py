@@ -1,7 +1,7 @@
 """Correct a pretrained potential on a few true labels, and label the rest of a pool with it."""
 
 from torchdpp.cli.choice import add_device, add_teacher, caching, checked_device
-from torchdpp.cli.options import Parser, add_reading, reading
+from torchdpp.cli.options import Parser, add_reading, pool_reading, reading
 
 
 def build_parser() -> Parser:
@@ -22,7 +22,8 @@ def run(command: str, arguments: list[str]) -> None:
     from torchdpp import read, relabel
     from torchdpp.cli.printing import progress, say, saying_the_log
 
-    pool, given = (read(paths, **reading(options)) for paths in (options.pool, options.given))
+    pool = read(options.pool, **pool_reading(options))
+    given = read(options.given, **reading(options))
     for problem in pool.skipped + given.skipped:
         say(f"Left out {problem}.")
     with saying_the_log():

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from torchdpp.cli.choice import add_choice, caching, checked_device, choice_options
 from torchdpp.cli.launching import is_first_rank, launched_group
-from torchdpp.cli.options import Parser, add_reading, reading
+from torchdpp.cli.options import Parser, add_reading, pool_reading, reading
 
 if TYPE_CHECKING:
     from torchdpp import Curation, Selection
@@ -63,7 +63,7 @@ def run(command: str, arguments: list[str]) -> None:
     check_outputs(options)
     with launched_group(options.device) as group:
         curation = _curation(options)
-        pool = read(options.pool, **reading(options))
+        pool = read(options.pool, **pool_reading(options))
         start = time.perf_counter()
         prepared = PreparedPool(pool, curation, process_group=group, meter=progress)
         selection = prepared.draw(options.k, options.seed, budget=options.budget)

@@ -3,24 +3,32 @@
 import glob
 import os
 import re
+import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+from torchdpp.structures.formats.cp2k_output import LOG_MARK
+from torchdpp.structures.formats.cp2k_trajectory import NAME
 from torchdpp.structures.formats.deepmd import is_deepmd
-from torchdpp.structures.formats.text import plain_name
+from torchdpp.structures.formats.source import some_of
+from torchdpp.structures.formats.text import STREAM_ERRORS, head_of, plain_name
+from torchdpp.structures.formats.xyz import other_quantity
+from torchdpp.warning_classes import DataWarning
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 # In a folder, only names like these are taken for structures.
 _SUFFIXES = {
     *(".xyz", ".extxyz", ".traj", ".db", ".json", ".cif", ".vasp", ".poscar", ".pwo", ".pwi"),
     *(".dump", ".lammpstrj", ".lmp", ".data", ".pdb", ".gro", ".res", ".cell", ".xsf", ".gen"),
+    *(".cfg", ".aselmdb"),
 }
-_VASP_BEST_FIRST = ("vasprun", "OUTCAR", "XDATCAR", "CONTCAR", "POSCAR")
+_VASP_BEST_FIRST = ("vasprun", "OUTCAR", "XDATCAR", "ML_AB", "CONTCAR", "POSCAR")
+_LOG_START = re.compile(f"{LOG_MARK}|Program PWSCF")
 RECORD_SUFFIX = ".selection.json"
 
 
-def find_files(paths: Paths) -> tuple[list[Path], list[Path]]:
-    """The files to read, and the other files that were passed over in folders."""
+def find_files(paths: Paths) -> list[Path]:
+    """The files to read. A warning names the others that folders and globs hold."""
     names = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
     if not names or not all(isinstance(name, str | os.PathLike) and str(name) for name in names):
         raise ValueError("paths must be a path, a glob, a folder or a list of them.")
@@ -31,11 +39,20 @@ def find_files(paths: Paths) -> tuple[list[Path], list[Path]]:
         if not matches:
             raise ValueError(f"{name}: no such file or folder.")
         for match in sorted(map(Path, matches), key=_natural):
+            if len(matches) > 1 and match.is_file() and _holds_no_positions(match):
+                others.append(match)
+                continue
             found = list(_walk(match, others)) if match.is_dir() else [match]
             if not found:
                 raise ValueError(f"{match}: the folder holds no structure files.")
             files += found
-    return files, others
+    if not files:
+        raise ValueError(f"{some_of(others)}: these hold forces or velocities, not positions.")
+    if others := [path for path in others if not _is_read_with_positions(path, files)]:
+        message = f"Not taken for structures, by their names: {some_of(others)}"
+        warnings.warn(message, DataWarning, stacklevel=3)
+    _warn_of_jobs_not_run(files)
+    return files
 
 
 def _walk(folder: Path, others: list[Path]) -> Iterator[Path]:
@@ -55,10 +72,52 @@ def _walk(folder: Path, others: list[Path]) -> Iterator[Path]:
                 yield from _walk(path, others)
         elif path.name.endswith(RECORD_SUFFIX):
             continue
-        elif path in vasp or plain_name(path).suffix.lower() in _SUFFIXES:
+        elif path in vasp or (_holds_structures(path) and not _has_better_file(path, entries)):
             yield path
         else:
             others.append(path)
+
+
+def _holds_structures(path: Path) -> bool:
+    suffix = plain_name(path).suffix.lower()
+    if suffix in (".out", ".log"):
+        try:
+            return bool(_LOG_START.search(head_of(path, 16384)))
+        except STREAM_ERRORS:
+            return False
+    return suffix in _SUFFIXES and not _holds_no_positions(path)
+
+
+def _holds_no_positions(path: Path) -> bool:
+    return plain_name(path).suffix.lower() == ".xyz" and other_quantity(path) is not None
+
+
+def _has_better_file(path: Path, entries: list[Path]) -> bool:
+    """A job's output is better than its input, and CP2K's trajectory than its log and cells."""
+    if path.suffix == ".pwi":
+        return any(path.with_suffix(suffix).is_file() for suffix in (".pwo", ".out"))
+    if plain_name(path).suffix in (".out", ".log", ".cell"):
+        return any(NAME.fullmatch(plain_name(entry).name) for entry in entries)
+    return False
+
+
+def _is_read_with_positions(path: Path, files: list[Path]) -> bool:
+    """CP2K's forces are."""
+    return "-frc-" in path.name and path.with_name(path.name.replace("-frc-", "-pos-")) in files
+
+
+def _warn_of_jobs_not_run(files: list[Path]) -> None:
+    def are_named(starts: tuple[str, ...], ends: tuple[str, ...]) -> list[Path]:
+        return [path for path in files if path.name.startswith(starts) or path.suffix in ends]
+
+    inputs = are_named(("POSCAR", "CONTCAR"), (".pwi",))
+    if inputs and are_named(("OUTCAR", "vasprun"), (".pwo", ".out")):
+        warnings.warn(
+            f"These are read without labels, as their jobs have no output: {some_of(inputs)}. "
+            "torchdpp gather takes finished jobs alone.",
+            DataWarning,
+            stacklevel=4,
+        )
 
 
 def _natural(path: Path) -> tuple[list[str | int], str]:

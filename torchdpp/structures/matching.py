@@ -4,6 +4,7 @@ import numpy as np
 
 from torchdpp.structures.geometry import Geometry
 from torchdpp.structures.pool import Pool, geometry_chunks, geometry_of
+from torchdpp.structures.states import may_be_the_same, stated_states
 
 TOLERANCE = 5e-4  # Å, well above the five decimals of an OUTCAR
 BLOCK_PAIRS = 2**20
@@ -41,13 +42,14 @@ def find_matches(pool: Pool, wanted: Pool) -> dict[int, tuple[int, np.ndarray]]:
     by_first = signatures[:, 0].argsort()
     firsts = signatures[by_first, 0]
     reach = 4 * TOLERANCE
+    states, wanted_states = stated_states(pool), stated_states(wanted)
     for place, signature in enumerate(_signatures(wanted)):
         low, high = firsts.searchsorted([signature[0] - reach, signature[0] + reach])
         near = by_first[low:high]
         target = geometry_of(wanted[place : place + 1])
         for index in near[abs(signatures[near] - signature).max(axis=1) <= reach].tolist():
             order = atom_order(geometry_of(pool[index : index + 1]), target)
-            if order is not None:
+            if order is not None and may_be_the_same(states[index], wanted_states[place]):
                 matches[index] = place, order
     return matches
 

@@ -5,6 +5,7 @@ import operator
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, overload
 
@@ -13,16 +14,17 @@ from ase import Atoms
 from ase.data import chemical_symbols
 
 from torchdpp.numerics.runs import runs_of
-from torchdpp.structures.formats.extxyz import atoms_from_text, info_of, with_entry
-from torchdpp.structures.formats.header import parse_header
+from torchdpp.structures.formats.extxyz import atoms_from_text, with_entry
+from torchdpp.structures.formats.header import parse_header, unquote
 from torchdpp.structures.geometry import Geometry
 from torchdpp.structures.labels import (
     FRAME_WEIGHT_KEY,
+    HEAD_KEY,
     KINDS,
     SOURCE_KEY,
     attach_labels,
     frame_weight,
-    is_stand_in,
+    info_value,
     label_of,
     snapshot,
 )
@@ -111,12 +113,12 @@ class Pool(Sequence[Atoms]):
         """
         check_target(path, input_paths(self), format)
         texts = (self._store.text(row) for row in self._rows.tolist())
-        write_frames(path, format, self, texts, self.frame_numbers)
+        write_frames(path, format, self, texts, self.frame_numbers, partial(type_order, self))
 
     def _unlabelled(self, index: int) -> Atoms:
         row = int(self._rows[index])
         text = self._store.text(row)
-        return snapshot(self._store.objects[row]) if text is None else atoms_from_text(text)
+        return self._store.atoms(row) if text is None else atoms_from_text(text)
 
 
 def view(store: Store, rows: np.ndarray, keys: Mapping[str, str]) -> Pool:
@@ -193,16 +195,41 @@ def element_counts(pool: Pool, elements: list[str] | None = None) -> np.ndarray:
     return counts
 
 
-def stand_in_mask(pool: Pool) -> np.ndarray:
-    """``[frames]``: which are marked as labelled by a model."""
-    mask = np.zeros(len(pool), dtype=bool)
-    for index, row in enumerate(pool._rows.tolist()):
+def has_key(pool: Pool, key: str) -> bool:
+    """Whether any frame that was read may have this lower-case key or column. It is quick."""
+    return key in pool._store.keys
+
+
+def info_values(pool: Pool, key: str) -> list[str | None]:
+    """Each frame's value under a key in any letter case, as text, or ``None``."""
+    key = key.lower()
+    values: list[str | None] = [None] * len(pool)
+    for index, row in enumerate(pool._rows.tolist() if has_key(pool, key) else ()):
         text = pool._store.text(row)
         if text is None:
-            mask[index] = is_stand_in(pool._store.objects[row])
-        elif SOURCE_KEY in (comment := text.split("\n", 2)[1]).lower():
-            mask[index] = is_stand_in(Atoms(info=info_of(parse_header(comment))))
-    return mask
+            value = info_value(pool._store.atoms(row), key)
+            values[index] = None if value is None else str(value)
+        elif key in (comment := text.split("\n", 2)[1]).lower():
+            entries = parse_header(comment).entries.items()
+            found = (unquote(raw) for name, raw in entries if unquote(name).lower() == key)
+            values[index] = next(found, None)
+    return values
+
+
+def chosen_head(pool: Pool) -> str | None:
+    return pool._keys.get(HEAD_KEY)
+
+
+def type_order(pool: Pool) -> list[str]:
+    """The elements of types 1, 2, ...: the user's, and then all others that were read."""
+    whole = view(pool._store, np.arange(len(pool._store.geometry)), {})
+    return list(dict.fromkeys([*pool._store.type_map, *sorted(whole.elements)]))
+
+
+def stand_in_mask(pool: Pool) -> np.ndarray:
+    """``[frames]``: which are marked as labelled by a model."""
+    sources = info_values(pool, SOURCE_KEY)
+    return np.array([str(source).lower() == "model" for source in sources], dtype=bool)
 
 
 def references_only(pool: Pool, role: str) -> Pool:

@@ -1,39 +1,40 @@
 """``torchdpp.read``."""
 
-import re
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
-from typing import TypeAlias, TypedDict, Unpack, cast
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import TypeAlias, Unpack, cast
 
 import numpy as np
 from ase import Atoms
 
 from torchdpp.structures.discovery import Paths, find_files
-from torchdpp.structures.formats.columns import element_of
-from torchdpp.structures.formats.deepmd import read_deepmd
-from torchdpp.structures.formats.extxyz import read_extxyz
-from torchdpp.structures.formats.fitsnap import read_fitsnap
-from torchdpp.structures.formats.lammps import read_lammps_dump
-from torchdpp.structures.formats.text import STREAM_ERRORS, open_text, plain_name
-from torchdpp.structures.formats.through_ase import read_with_ase
-from torchdpp.structures.labels import snapshot
-from torchdpp.structures.pool import Pool, view, with_label_keys
+from torchdpp.structures.formats.detection import reader_of
+from torchdpp.structures.formats.elements import element_of
+from torchdpp.structures.formats.entries import parts_of, wanted_entries
+from torchdpp.structures.formats.extxyz import count_frames
+from torchdpp.structures.formats.plausibility import fills_a_box
+from torchdpp.structures.formats.source import FileError, Notes, Source, some_of
+from torchdpp.structures.formats.units import parse_units
+from torchdpp.structures.formats.xyz import read_xyz
+from torchdpp.structures.labels import CONVERGED_KEY, HEAD_KEY
+from torchdpp.structures.pool import Pool, info_values, place_of, view, with_label_keys
+from torchdpp.structures.reading_options import (
+    ALL_HEADS,
+    CellLike,
+    ReadingOptions,
+    parse_cell,
+    parse_frames,
+    range_of,
+)
 from torchdpp.structures.store import Fault, Part, Store, describe_place
 from torchdpp.warning_classes import DataWarning
 
+__all__ = ["PoolLike", "ReadingOptions", "open_pool", "read"]
+
 PoolLike: TypeAlias = Pool | Atoms | Sequence[Atoms] | Paths
-
-
-class ReadingOptions(TypedDict, total=False):
-    """The keyword arguments of :func:`read`."""
-
-    format: str | None
-    type_map: Sequence[str] | None
-    energy_key: str | None
-    forces_key: str | None
-    stress_key: str | None
-    skip_invalid: bool
 
 
 def read(
@@ -45,6 +46,10 @@ def read(
     forces_key: str | None = None,
     stress_key: str | None = None,
     skip_invalid: bool = False,
+    units: str | None = None,
+    cell: CellLike | None = None,
+    frames: slice | str | None = None,
+    head: str | None = None,
 ) -> Pool:
     """Read and check structures.
 
@@ -56,24 +61,46 @@ def read(
         forces_key: The same for forces.
         stress_key: The same for stress. A key that holds "virial" is read as one.
         skip_invalid: Leave out frames that cannot be read, and list them in ``Pool.skipped``.
+        units: Those of files that do not state theirs: ``"atomic"``, a LAMMPS style such as
+            ``"real"``, or a length and an energy such as ``"bohr eV"``. Extended XYZ is in eV and
+            Å unless its keys say otherwise.
+        cell: The periodic cell of frames that have none, in Å: one or three lengths, lengths and
+            angles, or three vectors.
+        frames: Which frames of each file to read, as a slice or as ``"START:STOP:STEP"``.
+        head: Keep the frames with this ``head``, which names a level of theory. ``"all"`` lets
+            frames of several heads be fitted together.
     """
     symbols = type_map.split() if isinstance(type_map, str) else type_map or ()
     types = {number: element_of(symbol, {}) for number, symbol in enumerate(symbols, start=1)}
-    files, others = find_files(paths)
-    if others:
-        names = ", ".join(map(str, others[:5]))
-        if len(others) > 5:
-            names += f" and {len(others) - 5} more"
-        warnings.warn(
-            f"Not taken for structures, by their names: {names}", DataWarning, stacklevel=2
-        )
+    notes = Notes()
+    try:
+        units_meant = None if units is None else parse_units(units)
+    except ValueError as error:
+        raise ValueError(f"{error}.") from None
+    cell_meant = None if cell is None else parse_cell(cell)
+    wanted = parse_frames(slice(None) if frames is None else frames)
+    files = find_files(paths)
     with Store() as store:
-        before = 0
+        store.type_map, before = list(types.values()), 0
         for path in files:
-            before += _add_file(store, path, _parts(path, format, types), before, skip_invalid)
+            source = Source(path, format, types, units_meant, cell_meant, notes=notes)
+            ranged = replace(source, frames=range_of(wanted, partial(_count, source)))
+            seen = _add_file(store, ranged, before, skip_invalid)
+            # A frame keeps its number whichever frames are read.
+            before += seen if frames is None or path is files[-1] else _count(source)
+    if units_meant and not units_meant.are_metal and "units" not in notes.used_options:
+        warnings.warn(
+            f"--units does not apply to {some_of(files)}, whose format fixes its units.",
+            DataWarning,
+            stacklevel=2,
+        )
+    notes.tell()
     if len(store.geometry) == 0:
-        raise ValueError(f"No frame could be read. {store.skipped[0]}.")
-    return view(store, np.arange(len(store.geometry)), _keys(energy_key, forces_key, stress_key))
+        cause = store.skipped[0] if store.skipped else f"No file has a frame in the range {frames}"
+        raise ValueError(f"No frame could be read. {cause}.")
+    pool = view(store, np.arange(len(store.geometry)), _keys(energy_key, forces_key, stress_key))
+    _warn_of_unconverged(pool)
+    return _of_head(pool, head)
 
 
 def open_pool(source: PoolLike, **options: Unpack[ReadingOptions]) -> Pool:
@@ -83,7 +110,9 @@ def open_pool(source: PoolLike, **options: Unpack[ReadingOptions]) -> Pool:
             return read(source, **options)
         source = Pool(cast(Sequence[Atoms], source))
     keys = _keys(options.get("energy_key"), options.get("forces_key"), options.get("stress_key"))
-    return with_label_keys(source, keys)
+    if (frames := options.get("frames")) is not None:
+        source = source[parse_frames(frames)]
+    return _of_head(with_label_keys(source, keys), options.get("head"))
 
 
 def _holds_atoms(source: PoolLike) -> bool:
@@ -92,27 +121,71 @@ def _holds_atoms(source: PoolLike) -> bool:
     return isinstance(source, Atoms)
 
 
-def _add_file(
-    store: Store, path: Path, items: Iterator[Part | Fault], before: int, skip_invalid: bool
-) -> int:
-    """Returns how many frames the file holds, valid or not."""
+def _add_file(store: Store, source: Source, before: int, skip_invalid: bool) -> int:
+    """Returns the number of the last frame seen, valid or not, plus one."""
+    path, seen = source.path, 0
     store.paths.append(path)
-    seen = 0
-    for item in _checked(items):
-        if isinstance(item, Part):
-            store.add(item, before)
-            seen = max(seen, item.frames[-1] + 1)
-            continue
-        problem = f"{describe_place(path, item.frame, item.line)}: {item.cause}"
+    try:
+        for item in _checked(_parts(source)):
+            if isinstance(item, Part):
+                if seen == 0:
+                    _note_missing_cell(item, source)
+                store.add(item, before)
+                seen = max(seen, item.frames[-1] + 1)
+                continue
+            problem = f"{describe_place(path, item.frame, item.line)}: {item.cause}"
+            if not skip_invalid:
+                cure = "Mend or remove the frame, or pass --skip-invalid"
+                if item.ends_the_file:
+                    cure = "Pass --skip-invalid to go on with what could be read"
+                raise ValueError(f"{problem}. {cure}.")
+            store.skipped.append(problem)
+            seen = max(seen, item.frame + 1)
+        if seen == 0 and 0 in source.frames:
+            raise FileError("the file is empty: it holds no frames")
+    except FileError as error:
         if not skip_invalid:
-            raise ValueError(f"{problem}. Mend or remove the frame, or pass --skip-invalid.")
-        store.skipped.append(problem)
-        seen = max(seen, item.frame + 1)
-    if seen == 0:
-        if not skip_invalid:
-            raise ValueError(f"{path}: the file is empty: it holds no frames.")
-        store.skipped.append(f"{path}: the file is empty")
+            raise ValueError(f"{path}: {error}.") from None
+        store.skipped.append(f"{path}: {error}" + ("; the rest of it is lost" if seen else ""))
     return seen
+
+
+def _note_missing_cell(part: Part, source: Source) -> None:
+    first, record = part.geometry.take(np.zeros(1, dtype=int)), part.records[0]
+    is_said_to_be_open = isinstance(record, str) and "pbc=" in record
+    has_been_told = any("--cell" in message for message in source.notes.files_by_message)
+    if first.cells.any() or is_said_to_be_open or has_been_told:
+        return
+    if fills_a_box(Atoms(first.numbers, first.positions)):
+        source.note(
+            "the atoms fill a box like a bulk, but there is no cell, so the frames are taken for "
+            "clusters. If they are periodic, pass --cell (cell= in Python and in configs)"
+        )
+
+
+def _warn_of_unconverged(pool: Pool) -> None:
+    marks = info_values(pool, CONVERGED_KEY)
+    failed = [index for index, mark in enumerate(marks) if str(mark).lower() in ("f", "false")]
+    if failed:
+        places = "; ".join(place_of(pool, index) for index in failed[:5])
+        warnings.warn(
+            f"The electrons did not converge in {len(failed):,} of the {len(pool):,} frames, "
+            f"which are read without labels: {places}{' and more' if failed[5:] else ''}.",
+            DataWarning,
+            stacklevel=3,
+        )
+
+
+def _of_head(pool: Pool, head: str | None) -> Pool:
+    if head is None:
+        return pool
+    heads = info_values(pool, HEAD_KEY)
+    if head != ALL_HEADS and any(heads):
+        if head not in heads:
+            found = some_of(sorted(filter(None, set(heads))))
+            raise ValueError(f"No frame has the head {head!r}. Those found are {found}.")
+        pool = pool[np.array([name == head for name in heads])]
+    return with_label_keys(pool, {HEAD_KEY: head})
 
 
 def _keys(energy: str | None, forces: str | None, stress: str | None) -> dict[str, str]:
@@ -120,49 +193,29 @@ def _keys(energy: str | None, forces: str | None, stress: str | None) -> dict[st
     return {kind: key for kind, key in keys.items() if key is not None}
 
 
-def _parts(path: Path, format: str | None, types: Mapping[int, str]) -> Iterator[Part | Fault]:
-    if path.is_dir():
-        return _from_atoms(read_deepmd(path, types))
-    try:
-        with open_text(path) as file:
-            head = file.read(4096)
-    except STREAM_ERRORS as error:
-        return iter(
-            [Fault(0, 0, f"the file cannot be opened, is damaged or is cut short ({error})")]
-        )
-    by_name = plain_name(path).suffix.lower() in (".xyz", ".extxyz")
-    by_content = re.match(
-        r"\s*\d+\s*\n(.*\n\s*[A-Za-z]{1,2}(\s+\S+){3}|(?i:.*properties\s*=))", head
-    )
-    if format in (None, "lammps-dump-text") and head.lstrip().startswith("ITEM:"):
-        return _from_atoms(read_lammps_dump(path, types))
-    if format in ("extxyz", "xyz") or (format is None and (by_name or by_content or not head)):
-        return read_extxyz(path, types)
-    if format is None and re.search(r'\{\s*"Dataset"', head):
-        return _from_atoms(read_fitsnap(path))
-    return _from_atoms(read_with_ase(path, format, types))
+def _parts(source: Source) -> Iterator[Part | Fault]:
+    reader = reader_of(source)
+    return read_xyz(source) if reader is None else parts_of(wanted_entries(reader(source), source))
 
 
-def _from_atoms(source: Iterator[Atoms]) -> Iterator[Part | Fault]:
-    frames: list[Atoms] = []
-    fault = None
-    try:
-        for atoms in source:
-            frames.append(snapshot(atoms))
-    except Exception as error:  # other people's parsers fail in every way
-        cause = str(error) if type(error) is ValueError else f"it cannot be read ({error!r})"
-        fault = Fault(len(frames), 0, " ".join(cause.split())[:300].rstrip("."))
-    if frames:
-        yield Part.of(frames)
-    if fault:
-        yield fault
+def _count(source: Source) -> int:
+    count = 0
+    with suppress(Exception):  # Any fault is reported when the file is read.
+        reader = reader_of(source)
+        if reader is None:
+            return count_frames(source.path)
+        for _ in reader(source):
+            count += 1
+    return count
 
 
 def _checked(items: Iterator[Part | Fault]) -> Iterator[Part | Fault]:
     for item in items:
         if isinstance(item, Part) and (problems := item.geometry.problems()):
             for at, (atom, cause) in sorted(problems.items()):
-                line = item.lines[at] and item.lines[at] + (1 if atom is None else 2 + atom)
+                line = item.lines[at]
+                if isinstance(item.records[at], str):
+                    line += 1 if atom is None else 2 + atom
                 yield Fault(item.frames[at], line, cause)
             item = item.without(list(problems))
         if isinstance(item, Fault) or item.frames:

@@ -1,20 +1,29 @@
 """Compact storage behind a pool: geometry in flat arrays, and each frame's own text."""
 
 import mmap
+import pickle
 import tempfile
 from array import array
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, Any, NamedTuple, cast
 
 import numpy as np
 from ase import Atoms
 
 from torchdpp.structures.geometry import Geometry
-from torchdpp.structures.labels import GROUP_KEY, info_value
+from torchdpp.structures.labels import (
+    FRAME_WEIGHT_KEY,
+    GROUP_KEY,
+    SOURCE_KEY,
+    Labels,
+    info_value,
+    snapshot,
+)
 
-SPOOL_BYTES = 2**26  # anything larger goes to a temporary file
+SPOOL_BYTES = 2**24  # anything larger goes to a temporary file
+_PACKED = b"\x80"  # Our packed frames begin so, and no UTF-8 text does.
 
 
 class Fault(NamedTuple):
@@ -23,30 +32,37 @@ class Fault(NamedTuple):
     frame: int
     line: int
     cause: str
+    ends_the_file: bool = False
 
 
 @dataclass
 class Part:
-    """Frames of one file: their text (or Atoms), group, number in the file and first line."""
+    """Frames of one file: their text (or Atoms), group, number in the file and first line.
+
+    ``keys`` has every key and column of any of them, in lower case.
+    """
 
     geometry: Geometry
     records: list[str] | list[Atoms]
     groups: list[str]
     frames: list[int]
     lines: list[int]
+    keys: set[str]
 
     @classmethod
     def of(cls, frames: list[Atoms], first: int = 0) -> "Part":
         names = (info_value(atoms, GROUP_KEY) for atoms in frames)
         groups = ["" if name is None else str(name) for name in names]
         numbers = list(range(first, first + len(frames)))
-        return cls(Geometry.of(frames), frames, groups, numbers, [0] * len(frames))
+        keys = {str(key).lower() for atoms in frames for key in (*atoms.info, *atoms.arrays)}
+        return cls(Geometry.of(frames), frames, groups, numbers, [0] * len(frames), keys)
 
     def without(self, bad: list[int]) -> "Part":
         keep = np.setdiff1d(np.arange(len(self.frames)), bad)
         lists = (self.records, self.groups, self.frames, self.lines)
         kept: list[Any] = [[values[at] for at in keep] for values in lists]
-        return Part(self.geometry.take(keep), *kept)
+        records, groups, frames, lines = kept
+        return Part(self.geometry.take(keep), records, groups, frames, lines, self.keys)
 
 
 def describe_place(path: Path | None, frame: int, line: int) -> str:
@@ -61,6 +77,8 @@ class Store:
         self.group_names: dict[str, int] = {}
         self.objects: dict[int, Atoms] = {}
         self.skipped: list[str] = []
+        self.keys: set[str] = set()
+        self.type_map: list[str] = []
         self._table = array("q")  # for each frame: path, frame, line, group, overall number, size
         self._spools: dict[str, IO[bytes]] = {
             name: tempfile.SpooledTemporaryFile(SPOOL_BYTES)  # noqa: SIM115
@@ -70,21 +88,22 @@ class Store:
     def add(self, part: Part, first_number: int) -> None:
         """Add frames of the last of ``paths``, which has ``first_number`` frames before it."""
         self._keep_geometry(part.geometry)
+        self.keys |= part.keys
         for record, group, frame, line in zip(
             part.records, part.groups, part.frames, part.lines, strict=True
         ):
-            size = self._keep(record)
+            # Frames from a file are packed away, so that a long trajectory takes little memory.
+            is_packed = self.paths[-1] is not None and isinstance(record, Atoms)
+            size = self._keep(_packed(cast(Atoms, record)) if is_packed else record)
             code = self.group_names.setdefault(group, len(self.group_names))
             self._table.extend((len(self.paths) - 1, frame, line, code, first_number + frame, size))
 
     def rewritten(self, rows: np.ndarray, records: Iterable[str | Atoms]) -> "Store":
         """These rows alone, each with a new text or a new ``Atoms`` of the same geometry."""
         with Store() as store:
-            store.paths, store.group_names, store.skipped = (
-                self.paths,
-                self.group_names,
-                self.skipped,
-            )
+            store.paths, store.group_names = self.paths, self.group_names
+            store.skipped, store.type_map = self.skipped, self.type_map
+            store.keys = self.keys | {FRAME_WEIGHT_KEY, SOURCE_KEY}
             store._keep_geometry(self.geometry.take(rows))
             for row, record in zip(rows.tolist(), records, strict=True):
                 size = store._keep(record)
@@ -95,10 +114,12 @@ class Store:
         for field in fields(Geometry):
             self._spools[field.name].write(getattr(geometry, field.name).tobytes())
 
-    def _keep(self, record: str | Atoms) -> int:
+    def _keep(self, record: str | bytes | Atoms) -> int:
         """Returns the bytes of its text."""
-        if isinstance(record, str):
-            return self._spools["text"].write(record.encode())
+        if not isinstance(record, Atoms):
+            return self._spools["text"].write(
+                record.encode() if isinstance(record, str) else record
+            )
         self.objects[len(self._table) // 6] = record
         return 0
 
@@ -124,9 +145,22 @@ class Store:
         self.geometry = Geometry(*arrays)
 
     def text(self, index: int) -> str | None:
+        """The frame's extended XYZ, or ``None`` if it did not come as such."""
         if index in self.objects:
             return None
-        return self._buffers["text"][self._ends[index] : self._ends[index + 1]].decode()
+        start, end = self._ends[index : index + 2]
+        spool = self._buffers["text"]
+        return None if spool[start : start + 1] == _PACKED else spool[start:end].decode()
+
+    def atoms(self, index: int) -> Atoms:
+        """A copy of a frame that has no text."""
+        if index in self.objects:
+            return snapshot(self.objects[index])
+        start, end = self._ends[index : index + 2]
+        atoms, results = pickle.loads(self._buffers["text"][start:end])  # only what _packed wrote
+        if results:
+            atoms.calc = Labels(atoms, results)
+        return atoms
 
     def release(self) -> None:
         """Let go of the pages that were read from disk."""
@@ -135,13 +169,19 @@ class Store:
                 buffer.madvise(mmap.MADV_DONTNEED)
 
     def __getstate__(self) -> dict[str, Any]:
-        names = ("paths", "group_names", "objects", "skipped", "_table")
+        names = ("paths", "group_names", "objects", "skipped", "keys", "type_map", "_table")
         buffers = {name: bytes(buffer) for name, buffer in self._buffers.items()}
         return {name: getattr(self, name) for name in names} | {"_buffers": buffers}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
         self._open()
+
+
+def _packed(atoms: Atoms) -> bytes:
+    """The frame gives up its calculator, which holds a second copy of it."""
+    results, atoms.calc = dict(getattr(atoms.calc, "results", {})), None
+    return pickle.dumps((atoms, results))
 
 
 def _contents(spool: IO[bytes]) -> bytes | mmap.mmap:

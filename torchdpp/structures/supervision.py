@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 from ase import units
 
-from torchdpp.structures.labels import keys_found, label_of
-from torchdpp.structures.pool import Pool, place_of
+from torchdpp.structures.labels import HEAD_KEY, keys_found, label_of
+from torchdpp.structures.pool import Pool, chosen_head, info_values, place_of
 from torchdpp.warning_classes import DataWarning
 
 MAX_USUAL_STRESS = 5.0  # eV/Å^3, or 800 GPa: a median above this is in other units
@@ -21,6 +21,7 @@ def check_labels(pool: Pool, needed: Sequence[str] | None, role: str) -> str:
         needed: Kinds of label that some frames must have. ``None`` asks for energy or forces.
         role: What the frames are for, in a message.
     """
+    _check_one_head(pool, role)
     kinds = needed or ("energy", "forces")
     keys: dict[str, dict[str, int]] = {kind: {} for kind in kinds}
     stresses, bare = [], []
@@ -76,3 +77,13 @@ def labelled_mask(pool: Pool, combine: Callable[[Iterable[bool]], bool] = any) -
         for atoms in pool
     ]
     return np.array(found, dtype=bool)
+
+
+def _check_one_head(pool: Pool, role: str) -> None:
+    heads = sorted(filter(None, set(info_values(pool, HEAD_KEY))))
+    if len(heads) > 1 and chosen_head(pool) is None:
+        raise ValueError(
+            f"The {role} frames have the heads {' and '.join(map(repr, heads))}, which name "
+            "different levels of theory. Keep one with --head NAME (head= in Python, --data.head "
+            "for fit), or fit them together with --head all."
+        )

@@ -4,7 +4,7 @@ import json
 import os
 import re
 import shutil
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +20,7 @@ from torchdpp.structures.labels import PER_ATOM
 Target = str | os.PathLike[str]
 _KINDS = {"f": "R", "i": "I", "u": "I", "b": "L"}
 _FILE_NAMES = {"vasp": "POSCAR", "aims": "geometry.in", "extxyz": "structure.extxyz"}
+_OPTIONS = {"vasp": {"sort": True}}  # VASP wants each element in one run, to match its POTCAR.
 
 
 def is_folder(path: Target) -> bool:
@@ -60,19 +61,26 @@ def write_frames(
     frames: Sequence[Atoms],
     texts: Iterable[str | None],
     numbers: np.ndarray,
+    type_order: Callable[[], list[str]] | None = None,
 ) -> None:
-    """``texts`` has the extended XYZ of the frames that came as such."""
+    """``texts`` has the extended XYZ of the frames that came as such.
+
+    ``type_order`` gives the elements of types 1, 2, ..., for a format that numbers them.
+    """
     format = _format_of(path, format)
+    options: Mapping[str, object] = _OPTIONS.get(format, {})
+    if format == "lammps-data":
+        options = {"specorder": type_order() if type_order else None, "masses": True}
     with written_whole(path) as scratch:
         if not is_folder(path):
-            _write(scratch, format, frames, texts, path)
+            _write(scratch, format, frames, texts, path, options)
             return
         scratch.mkdir()
         for at, (text, number) in enumerate(zip(texts, numbers, strict=True)):
             folder = scratch / f"{at:0{len(str(len(frames)))}}-frame-{number}"
             folder.mkdir()
             name = _FILE_NAMES.get(format, f"structure.{format}")
-            _write(folder / name, format, [frames[at]], [text], path)
+            _write(folder / name, format, [frames[at]], [text], path, options)
 
 
 def frame_text(atoms: Atoms) -> str:
@@ -143,24 +151,36 @@ def _format_of(path: Target, format: str | None) -> str:
             f"Cannot write {path}: ASE writes no such format. "
             "Use a suffix like .extxyz, or --format."
         )
+    if format == "espresso-in":
+        raise ValueError(
+            f"Cannot write {path} as espresso-in, which needs pseudopotentials and settings. "
+            "Put your own input in a folder, and name that with --template."
+        )
     return str(format)
 
 
 def _write(
-    path: Path, format: str, frames: Sequence[Atoms], texts: Iterable[str | None], shown: Target
+    path: Path,
+    format: str,
+    frames: Sequence[Atoms],
+    texts: Iterable[str | None],
+    shown: Target,
+    options: Mapping[str, object],
 ) -> None:
     plain = plain_name(path)
     if format == "extxyz":
         with plain.open("w", encoding="utf-8", newline="") as file:
             file.writelines(text or frame_text(frames[at]) for at, text in enumerate(texts))
     else:
-        _write_with_ase(plain, format, list(frames), shown)
+        _write_with_ase(plain, format, list(frames), shown, options)
     if plain != path:
         with plain.open("rb") as source, COMPRESSORS[path.suffix.lower()].open(path, "wb") as sink:
             shutil.copyfileobj(source, sink)
 
 
-def _write_with_ase(path: Path, format: str, frames: list[Atoms], shown: Target) -> None:
+def _write_with_ase(
+    path: Path, format: str, frames: list[Atoms], shown: Target, options: Mapping[str, object]
+) -> None:
     import ase.db
     import ase.io
     from ase.io.formats import ioformats
@@ -176,8 +196,6 @@ def _write_with_ase(path: Path, format: str, frames: list[Atoms], shown: Target)
                 for atoms in frames:
                     database.write(atoms, data=atoms.info)
         else:
-            # VASP wants each element in one run, to match its POTCAR.
-            options = {"sort": True} if format == "vasp" else {}
             ase.io.write(path, frames, format=format, **options)
     except Exception as error:
         raise ValueError(f"Cannot write {shown} as {format}: {error!r}.") from error

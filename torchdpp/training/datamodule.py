@@ -84,6 +84,10 @@ class CurationDataModule(LightningDataModule):
         input_format: The ``format`` of ``torchdpp.read``.
         type_map: As for ``torchdpp.read``.
         skip_invalid: As for ``torchdpp.read``.
+        units: As for ``torchdpp.read``.
+        cell: As for ``torchdpp.read``.
+        frames: Which frames of each file of ``pool`` to read, as ``"START:STOP:STEP"``.
+        head: As for ``torchdpp.read``.
     """
 
     def __init__(
@@ -131,6 +135,10 @@ class CurationDataModule(LightningDataModule):
         input_format: str | None = None,
         type_map: Sequence[str] | None = None,
         skip_invalid: bool = False,
+        units: str | None = None,
+        cell: float | list[float] | None = None,
+        frames: str | None = None,
+        head: str | None = None,
     ) -> None:
         super().__init__()
         pools = {"pool": pool, "val": val_pool, "test": test_pool, "predict": predict_pool}
@@ -141,6 +149,10 @@ class CurationDataModule(LightningDataModule):
             forces_key=forces_key,
             stress_key=stress_key,
             skip_invalid=skip_invalid,
+            units=units,
+            cell=cell,
+            frames=frames,
+            head=head,
         )
         self._sources = Sources(
             pools | {"given": given},

@@ -100,7 +100,8 @@ class Sources:
             source = self.pools[name]
             if source is None:
                 raise ValueError("No pool was given: set pool (--data.pool on the command line).")
-            frames = open_pool(source, **self.reading)
+            reading = self.reading if name == "pool" else self.reading | {"frames": None}
+            frames = open_pool(source, **reading)
             for problem in frames.skipped:
                 warnings.warn(f"Left out {problem}.", DataWarning, stacklevel=2)
             needs_truth = name in ("val", "test", "given")

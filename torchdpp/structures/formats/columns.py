@@ -5,12 +5,11 @@ from collections.abc import Mapping
 from functools import lru_cache
 
 import numpy as np
-from ase.data import atomic_numbers
 
+from torchdpp.structures.formats.elements import NUMBERS, element_of
 from torchdpp.structures.formats.header import FORTRAN, TRUTH, Layout, brief
 
 _DTYPES = {"R": "f8", "I": "i8", "S": "O", "L": "O"}
-_SYMBOLS = {symbol: number for symbol, number in atomic_numbers.items() if number}
 
 
 class LineError(ValueError):
@@ -41,7 +40,7 @@ def parse_columns(lines: list[str], layout: Layout) -> dict[str, np.ndarray]:
     else:
         try:
             symbols = columns.pop("species")
-            columns["numbers"] = np.fromiter(map(_SYMBOLS.__getitem__, symbols), int, len(lines))
+            columns["numbers"] = np.fromiter(map(NUMBERS.__getitem__, symbols), int, len(lines))
         except KeyError as error:
             raise ValueError("an element is irregular") from error
         if "Z" in columns and (columns.pop("Z") != columns["numbers"]).any():
@@ -67,20 +66,6 @@ def mend_lines(lines: list[str], layout: Layout, types: Mapping[int, str]) -> li
             raise LineError(at, str(error)) from None
         mended.append(" ".join(tokens))
     return mended
-
-
-def element_of(token: str, types: Mapping[int, str]) -> str:
-    if token.isascii() and token.isdigit() and len(token) < 9:
-        if int(token) not in types:
-            raise ValueError(
-                f"atom type {token} is a number, not an element; "
-                "name the types in order with --type-map (type_map= in Python)"
-            )
-        return types[int(token)]
-    symbol = token.strip("\"'").capitalize()
-    if symbol not in _SYMBOLS:
-        raise ValueError(f"{brief(token)} is an unknown element")
-    return symbol
 
 
 def _mend(token: str, name: str, kind: str, types: Mapping[int, str]) -> str:

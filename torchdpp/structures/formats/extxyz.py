@@ -11,6 +11,7 @@ from ase import Atoms
 from ase.constraints import FixAtoms, FixCartesian
 
 from torchdpp.structures.formats.columns import LineError, mend_lines, parse_columns
+from torchdpp.structures.formats.elements import LABEL_COLUMN, says_more
 from torchdpp.structures.formats.header import (
     Header,
     brief,
@@ -19,7 +20,7 @@ from torchdpp.structures.formats.header import (
     value_of,
     without_key,
 )
-from torchdpp.structures.formats.text import Lines, open_text
+from torchdpp.structures.formats.text import Lines, last_number_is_cut, open_text
 from torchdpp.structures.geometry import Geometry
 from torchdpp.structures.labels import GROUP_KEY
 from torchdpp.structures.limits import MAX_ATOMS
@@ -36,12 +37,14 @@ class _Frame(NamedTuple):
     body: list[str]
 
 
-def read_extxyz(path: Path, types: Mapping[int, str]) -> Iterator[Part | Fault]:
+def read_extxyz(
+    path: Path, types: Mapping[int, str], wanted: range = range(2**62)
+) -> Iterator[Part | Fault]:
     """The frames in parts, and a fault for each one that cannot be read."""
     waiting: list[_Frame] = []
     characters = 0
     with open_text(path) as file:
-        for frame in _split(Lines(file)):
+        for frame in _split(Lines(file), wanted):
             if isinstance(frame, _Frame):
                 waiting.append(frame)
                 characters += len(frame.header.text) + len(frame.body) * len(frame.body[0])
@@ -51,6 +54,13 @@ def read_extxyz(path: Path, types: Mapping[int, str]) -> Iterator[Part | Fault]:
             if isinstance(frame, Fault):
                 yield frame
     yield from _parse_all(waiting, types)
+
+
+def count_frames(path: Path) -> int:
+    """How many frames the file holds, valid or not."""
+    with open_text(path) as file:
+        frames = _split(Lines(file), range(2**62))
+        return 1 + max((frame[0] for frame in frames), default=-1)
 
 
 def atoms_from_text(text: str) -> Atoms:
@@ -90,10 +100,10 @@ def with_entry(text: str, key: str, value: str) -> str:
     return "\n".join([count, f"{without_key(comment, key)} {key}={value}".strip(), body])
 
 
-def _split(lines: Lines) -> Iterator[_Frame | Fault]:
+def _split(lines: Lines, wanted: range) -> Iterator[_Frame | Fault]:
     number, lost = 0, False
     try:
-        while taken := lines.take(1):
+        while number < wanted.stop and (taken := lines.take(1)):
             first, start = taken[0].strip(), lines.number
             if not first:
                 continue
@@ -108,11 +118,13 @@ def _split(lines: Lines) -> Iterator[_Frame | Fault]:
             lost = int(first) > MAX_ATOMS
             if lost:
                 yield Fault(number, start, f"{first} atoms is above the limit of {MAX_ATOMS:,}")
-            else:
+            elif number in wanted:
                 yield _one_frame(lines, number, int(first))
+            else:
+                lines.take(int(first) + 1)
             number += 1
     except ValueError as error:
-        yield Fault(number, lines.number + 1, f"{error}; nothing from here on can be read")
+        yield Fault(number, lines.number + 1, f"{error}; nothing from here on can be read", True)
 
 
 def _one_frame(lines: Lines, number: int, count: int) -> _Frame | Fault:
@@ -128,20 +140,9 @@ def _one_frame(lines: Lines, number: int, count: int) -> _Frame | Fault:
         header = parse_header(taken[0])
     except ValueError as error:
         return Fault(number, start + 1, str(error))
-    if lines.ends_bare and _last_number_is_cut(body):
+    if lines.ends_bare and last_number_is_cut(body):
         return Fault(number, lines.number, "the file is cut short within its last number")
     return _Frame(number, start, header, body)
-
-
-def _last_number_is_cut(body: list[str]) -> bool:
-    """Whether the unfinished last line's last number has fewer digits than all those like it."""
-    rows = [line.split() for line in body[-20:]]
-    if not all(rows):
-        return False
-    alike = [row[-1] for row in rows[:-1]] + [t for t in rows[-1][-3:-1] if "." in t]
-    tails = [len(token.partition(".")[2]) for token in alike]
-    last = len(rows[-1][-1].partition(".")[2])
-    return bool(tails) and last < min(tails) and (min(tails) > 3 or len(set(tails)) == 1)
 
 
 def _parse_all(frames: list[_Frame], types: Mapping[int, str]) -> Iterator[Part | Fault]:
@@ -162,10 +163,28 @@ def _parse_one_by_one(frames: list[_Frame], types: Mapping[int, str]) -> Iterato
                 body = mend_lines(frame.body, frame.header.layout, types)
                 text = re.sub(r"\bspecies:I:1", "species:S:1", frame.header.text)
                 frame.header.text = text
-                yield _parse([frame._replace(body=body)])
+                yield _parse([_with_species_labels(frame, body)])
         except ValueError as error:
             at = error.at if isinstance(error, LineError) else 0
             yield Fault(frame.number, frame.line + 2 + at, str(error))
+
+
+def _with_species_labels(frame: _Frame, mended: list[str]) -> _Frame:
+    """Names like Fe1 and D move to a column of their own, where other readers can take them."""
+    layout = frame.header.layout
+    place = layout.place("species")
+    if place is None or layout.place(LABEL_COLUMN):
+        return frame._replace(body=mended)
+    names, elements = ([line.split()[place.start] for line in x] for x in (frame.body, mended))
+    if not any(map(says_more, names, elements)):
+        return frame._replace(body=mended)
+    comment = without_key(frame.header.text, "properties")
+    header = parse_header(f"Properties={layout}:{LABEL_COLUMN}:S:1 {comment}".strip())
+    body = [
+        " ".join([*line.split()[: layout.width], name])
+        for line, name in zip(mended, names, strict=True)
+    ]
+    return frame._replace(header=header, body=body)
 
 
 def _parse(frames: list[_Frame]) -> Part:
@@ -184,6 +203,8 @@ def _parse(frames: list[_Frame]) -> Part:
         [_group_of(header) for header in headers],
         [frame.number for frame in frames],
         [frame.line for frame in frames],
+        {key.lower() for key in set().union(*(header.entries for header in headers))}
+        | {name.lower() for name, _, _ in headers[0].layout.fields},
     )
 
 

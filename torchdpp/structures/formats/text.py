@@ -5,11 +5,14 @@ import codecs
 import gzip
 import io
 import lzma
+import re
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
 from typing import IO
+
+import numpy as np
 
 from torchdpp.structures.limits import MAX_LINE
 
@@ -82,23 +85,89 @@ class Lines:
         return lines
 
     def _read(self, file: IO[str]) -> Iterator[list[str]]:
-        rest, ended = "", False
-        while not ended:
-            pieces, damage = [rest], None
-            try:
-                # Small reads, so that the frames before a damaged part are not lost with it.
-                while len(pieces) < 256 and not ended:
-                    pieces.append(file.read(4096))
-                    ended = not pieces[-1]
-            except STREAM_ERRORS as error:
-                damage = error
-            # Files that were joined keep their byte-order marks inside.
-            *lines, rest = "".join(pieces).replace("\ufeff", "").split("\n")
-            if max(len(rest), len(lines[0]) if lines else 0) > MAX_LINE:
-                raise ValueError(f"a line is longer than the limit of {MAX_LINE:,} characters")
+        for chunk in whole_lines(file):
+            *lines, rest = chunk.split("\n")
+            if rest:
+                self.ends_bare = not rest[-1].isspace()
+                lines.append(rest)
             yield lines
-            if damage is not None:
-                raise ValueError(f"the file is damaged or cut short ({damage})") from damage
-        if rest := rest.rstrip("\x1a"):
-            self.ends_bare = not rest[-1].isspace()
-            yield [rest]
+
+
+def whole_lines(file: IO[str]) -> Iterator[str]:
+    """The text in chunks of about a megabyte. Each but the last ends with a line's end."""
+    rest, ended = "", False
+    while not ended:
+        pieces, damage = [rest], None
+        try:
+            # Small reads, so that the frames before a damaged part are not lost with it.
+            while len(pieces) < 256 and not ended:
+                pieces.append(file.read(4096))
+                ended = not pieces[-1]
+        except STREAM_ERRORS as error:
+            damage = error
+        # Files that were joined keep their byte-order marks inside.
+        lines, end, rest = "".join(pieces).replace("\ufeff", "").rpartition("\n")
+        if max(len(rest), (lines + end).find("\n")) > MAX_LINE:
+            raise ValueError(f"a line is longer than the limit of {MAX_LINE:,} characters")
+        yield lines + end
+        if damage is not None:
+            raise ValueError(f"the file is damaged or cut short ({damage})") from damage
+    if rest := rest.rstrip("\x1a"):
+        yield rest
+
+
+def sections(path: Path, marker: str) -> Iterator[tuple[int, str]]:
+    """The text before the first match of a pattern, and then that from each match to the next.
+
+    Each comes with the number of the line on which it begins.
+    """
+    pattern, line = re.compile(marker, re.MULTILINE), 1
+    pieces: list[str] = []
+    with open_text(path) as file:
+        try:
+            for chunk in whole_lines(file):
+                start = 0
+                for match in pattern.finditer(chunk):
+                    text = "".join([*pieces, chunk[start : match.start()]])
+                    yield line, text
+                    line, pieces, start = line + text.count("\n"), [], match.start()
+                pieces.append(chunk[start:])
+        except ValueError:
+            yield line, "".join(pieces)
+            raise
+    yield line, "".join(pieces)
+
+
+def head_of(path: Path, characters: int = 4096) -> str:
+    """The file's beginning, or as much of it as can be decompressed."""
+    pieces: list[str] = []
+    with open_text(path) as file:
+        try:
+            while len(pieces) * 512 < characters and (piece := file.read(512)):
+                pieces.append(piece)
+        except STREAM_ERRORS:
+            if not pieces:
+                raise
+    return "".join(pieces)
+
+
+def table_of(lines: list[str], rows: int, columns: int, what: str) -> np.ndarray:
+    """``[rows, columns]`` from the first numbers of the first lines."""
+    try:
+        table = [[float(word) for word in line.split()[:columns]] for line in lines[:rows]]
+    except ValueError:
+        raise ValueError(f"the {what} are cut short, or hold something that is no number") from None
+    if len(table) < rows or any(len(row) < columns for row in table):
+        raise ValueError(f"the {what} are cut short")
+    return np.array(table).reshape(rows, columns)
+
+
+def last_number_is_cut(body: list[str]) -> bool:
+    """Whether the unfinished last line's last number has fewer digits than all those like it."""
+    rows = [line.split() for line in body[-20:]]
+    if not all(rows):
+        return False
+    alike = [row[-1] for row in rows[:-1]] + [t for t in rows[-1][-3:-1] if "." in t]
+    tails = [len(token.partition(".")[2]) for token in alike]
+    last = len(rows[-1][-1].partition(".")[2])
+    return bool(tails) and last < min(tails) and (min(tails) > 3 or len(set(tails)) == 1)

@@ -1,58 +1,97 @@
 """Every other format that ASE reads."""
 
-import shutil
+import re
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
-from ase import Atoms
+from torchdpp.structures.formats.ase_stores import read_database, read_trajectory
+from torchdpp.structures.formats.source import Entry, FileError, Source
+from torchdpp.structures.formats.text import STREAM_ERRORS, open_bytes, plain_name
+from torchdpp.structures.labels import mark_unconverged, snapshot
 
-from torchdpp.structures.formats.lammps import is_lammps_data, with_named_types
-from torchdpp.structures.formats.text import open_bytes, plain_name
+REFUSED = {
+    "bundletrajectory": "the bundletrajectory format can hold code, so it is not read",
+    "lammps-dump-binary": "a binary LAMMPS dump names no columns; convert it with binary2txt",
+}
+# What each code prints when its electrons have not converged. ASE reads the numbers all the same.
+NOT_CONVERGED = {
+    "abinit-out": rb"was not enough SCF cycles to converge",
+    "aims-output": rb"SELF-CONSISTENCY CYCLE DID NOT CONVERGE",
+    "castep-castep": rb"has not reached the groundstate|electronic minimisation did not converge",
+    "gaussian-out": rb"Convergence failure|Convergence criterion not met",
+    "gpaw-out": rb"Did not converge",
+    "nwchem-out": rb"Calculation failed to converge",
+    "orca-output": rb"SCF NOT CONVERGED|SCF not fully converged",
+}
 
-_PICKLED = ("bundletrajectory",)
+
+def read_with_ase(source: Source) -> Iterator[Entry]:
+    from ase.io.formats import ioformats
+
+    with _uncompressed(source.path) as path:
+        format = _format_of(path, source.format)
+        what = ioformats[format].description if format in ioformats else "ASE's LMDB"
+        found = 0
+        try:
+            for entry in _entries(path, format):
+                found += 1
+                yield entry
+        except Exception as error:  # Other people's parsers fail in every way.
+            if found or isinstance(error, FileError):
+                raise
+            raise FileError(
+                f"it was taken for this format: {what}. But it is damaged, or is something else "
+                f"({' '.join(str(error).split())[:120]}). Name another with --input-format"
+            ) from error
 
 
-def read_with_ase(path: Path, format: str | None, types: Mapping[int, str]) -> Iterator[Atoms]:
-    import ase.db
+def _entries(path: Path, format: str) -> Iterator[Entry]:
     import ase.io
+
+    if format in ("db", "json", "aselmdb"):
+        yield from read_database(path, format)
+    elif format == "traj":
+        yield from read_trajectory(path)
+    else:
+        failure = NOT_CONVERGED.get(format)
+        has_failed = failure is not None and re.search(failure, path.read_bytes(), re.IGNORECASE)
+        for atoms in ase.io.iread(str(path.absolute()), ":", format, do_not_split_by_at_sign=True):
+            yield Entry(partial(mark_unconverged if has_failed else snapshot, atoms))
+
+
+def _format_of(path: Path, format: str | None) -> str:
     from ase.io.formats import UnknownFileTypeError, filetype, ioformats
 
+    if format in (None, "db", "aselmdb") and "aselmdb" in (path.suffix[1:], format):
+        return "aselmdb"
+    try:
+        format = format or filetype(str(path.absolute()))
+    except UnknownFileTypeError:
+        format = None
+    if format not in ioformats or not ioformats[format].can_read:
+        raise FileError("its format is not known; name it with --input-format")
+    if format in REFUSED:
+        raise FileError(REFUSED[format])
+    return str(format)
+
+
+@contextmanager
+def _uncompressed(path: Path) -> Iterator[Path]:
+    """ASE seeks, which is slow in a compressed file. What precedes any damage is still read."""
+    if plain_name(path) == path:
+        yield path
+        return
     with tempfile.TemporaryDirectory() as folder:
-        if plain_name(path) != path:  # ASE seeks, which is slow in a compressed file
-            with (
-                open_bytes(path) as source,
-                open(Path(folder, plain_name(path).name), "wb") as sink,
-            ):
-                shutil.copyfileobj(source, sink)
-            path = Path(sink.name)
-        name = str(path.absolute())  # or ASE takes a name like postgres.db for a server
-        try:
-            format = format or ("lammps-data" if is_lammps_data(path) else filetype(name))
-        except UnknownFileTypeError:
-            format = None
-        if format not in ioformats or not ioformats[format].can_read:
-            raise ValueError("its format is not known; name it with --input-format")
-        if format in _PICKLED:
-            raise ValueError(f"the {format} format can hold code, so it is not read")
-        if format in ("db", "json"):
-            for row in ase.db.connect(name, type=format).select():
-                atoms = row.toatoms()
-                atoms.info |= {**row.data, **row.key_value_pairs}
-                yield atoms
-        elif format == "lammps-data":
-            yield with_named_types(
-                ase.io.read(name, 0, format, do_not_split_by_at_sign=True), path, types
-            )
-        elif format == "lammps-dump-binary":
-            raise ValueError("a binary LAMMPS dump names no columns; convert it with binary2txt")
-        else:
-            yield from ase.io.iread(name, ":", format, do_not_split_by_at_sign=True)
-            if format == "vasp-xml" and b"</modeling>" not in _tail(path):
-                raise ValueError("the file is cut short")
-
-
-def _tail(path: Path) -> bytes:
-    with path.open("rb") as file:
-        file.seek(max(path.stat().st_size - 256, 0))
-        return file.read()
+        copy, damage = Path(folder, plain_name(path).name), None
+        with open_bytes(path) as source, copy.open("wb") as sink:
+            try:
+                while block := source.read(4096):
+                    sink.write(block)
+            except STREAM_ERRORS as error:
+                damage = error
+        yield copy
+    if damage is not None:
+        raise ValueError(f"the file is damaged or cut short ({damage})")

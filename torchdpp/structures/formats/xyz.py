@@ -1,0 +1,120 @@
+"""XYZ files whose comment lines hold more than keys: CP2K's, i-PI's, and those that state units."""
+
+import re
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from ase import Atoms
+from ase.geometry import cellpar_to_cell
+
+from torchdpp.structures.formats.cp2k_trajectory import NAME, STEP, Cp2kTrajectory
+from torchdpp.structures.formats.entries import parts_of, with_cell
+from torchdpp.structures.formats.extxyz import atoms_from_text, read_extxyz
+from torchdpp.structures.formats.plausibility import SAMPLE_FRAMES, usual_bond
+from torchdpp.structures.formats.source import Entry, FileError, Source
+from torchdpp.structures.formats.text import STREAM_ERRORS, head_of, plain_name
+from torchdpp.structures.formats.unit_keys import UNIT_KEYS, units_in
+from torchdpp.structures.formats.units import METAL, convert, size_of_unit
+from torchdpp.structures.store import Fault, Part
+
+_IPI_CELL = re.compile(r"CELL[({\[](abcABC|H|GENH)[)}\]]:((?:\s+[-+.\d][-+.\deE]*)+)")
+_IPI_QUANTITY = re.compile(r"(\w+)\{([^{}]*)\}")
+_IPI_POSITIONS = ("positions", "x_centroid", "xc")
+SHORTEST_PLAIN_BOND = 0.3  # of the sum of covalent radii
+
+
+def read_xyz(source: Source) -> Iterator[Part | Fault]:
+    """Frames keep their text unless they need a cell, a label or other units."""
+    if what := other_quantity(source.path):
+        raise FileError(f"it holds {what}, not positions. Name the run's file of positions")
+    cp2k, is_first = Cp2kTrajectory(source), True
+    for part in read_extxyz(source.path, source.types, source.frames):
+        if isinstance(part, Fault):
+            yield part
+            continue
+        texts = list(map(str, part.records))
+        comment = texts[0].split("\n", 2)[1]
+        is_plain = not re.search(r"(?i)(properties|lattice)=", comment)
+        is_as_written = not (
+            part.keys & UNIT_KEYS
+            or (is_plain and (source.units or STEP.match(comment) or _IPI_CELL.search(comment)))
+            or (source.cell is not None and not part.geometry.cells.any(axis=(1, 2)).all())
+        )
+        if is_plain and is_first and source.units is None and not _IPI_CELL.search(comment):
+            _check_are_positions(texts[:SAMPLE_FRAMES])
+        is_first = False
+        if is_as_written or _states_usual_units(part, source):
+            yield part
+            continue
+        entries = (
+            Entry(partial(_translated, text, source, cp2k), line)
+            for text, line in zip(texts, part.lines, strict=True)
+        )
+        yield from parts_of(zip(part.frames, entries, strict=True))
+
+
+def other_quantity(path: Path) -> str | None:
+    """What a file in the form of XYZ holds, if its name or first lines say it is not positions."""
+    try:
+        comment = head_of(path, 1024).lstrip().partition("\n")[2].partition("\n")[0]
+    except STREAM_ERRORS:
+        return None
+    name = NAME.fullmatch(plain_name(path).name)
+    if name and name[2] != "pos" and STEP.match(comment):
+        return "forces" if name[2] == "frc" else "velocities"
+    quantities = set(dict(_IPI_QUANTITY.findall(comment))) - {"cell", "CELL", *_IPI_POSITIONS}
+    return min(quantities) if quantities and _IPI_CELL.search(comment) else None
+
+
+def _check_are_positions(texts: list[str]) -> None:
+    frames = [atoms for atoms in map(atoms_from_text, texts) if len(atoms) > 3]
+    usual = np.median([usual_bond(atoms) for atoms in frames]) if frames else 1.0
+    if usual < SHORTEST_PLAIN_BOND:
+        raise FileError(
+            f"its bonds are {usual:.2f} of their usual length, so it may hold forces or "
+            "velocities. If it holds positions, name their unit, as in --units nm"
+        )
+
+
+def _states_usual_units(part: Part, source: Source) -> bool:
+    if source.cell is not None or source.units is not None or not part.keys & UNIT_KEYS:
+        return False
+    try:
+        stated = [units_in(atoms_from_text(str(text)).info) for text in part.records]
+    except ValueError:  # The frame is reported when it is translated.
+        return False
+    return all(units is None or units.are_metal for units in stated)
+
+
+def _translated(text: str, source: Source, cp2k: Cp2kTrajectory) -> Atoms:
+    atoms, comment = atoms_from_text(text), text.split("\n", 2)[1]
+    if cell := _IPI_CELL.search(comment):
+        return _from_ipi(atoms, comment, cell)
+    if stated := units_in(atoms.info):
+        convert(atoms, source.stated_units(stated))
+        atoms.info = {k: v for k, v in atoms.info.items() if k.lower() not in UNIT_KEYS}
+    elif STEP.match(comment):
+        if source.units is not None:  # Only the positions' unit can be chosen in CP2K.
+            atoms.positions *= source.units_or(METAL).length
+        cp2k.complete(atoms, comment)
+    elif not re.search(r"(?i)(properties|lattice)=", comment):
+        convert(atoms, source.units_or(METAL, is_worth_telling=False))
+    return atoms if re.search(r"(?i)\bpbc=\"F F F", comment) else with_cell(atoms, source)
+
+
+def _from_ipi(atoms: Atoms, comment: str, cell: re.Match[str]) -> Atoms:
+    """i-PI's lengths are in Bohr unless it says otherwise."""
+    stated = dict(_IPI_QUANTITY.findall(comment))
+    unit = next((stated[name] for name in _IPI_POSITIONS if name in stated), "")
+    atoms.positions *= size_of_unit("length", unit or "atomic")
+    numbers = np.array(cell[2].split(), dtype=float)
+    if len(numbers) != (6 if cell[1] == "abcABC" else 9):
+        raise ValueError(f"CELL({cell[1]}) has {len(numbers)} numbers")
+    vectors = cellpar_to_cell(numbers) if cell[1] == "abcABC" else numbers.reshape(3, 3)
+    if cell[1] == "H":
+        vectors = vectors.T
+    atoms.cell, atoms.pbc = vectors * size_of_unit("length", stated.get("cell") or "atomic"), True
+    atoms.info = {k.lower(): int(v) for k, v in re.findall(r"(Step|Bead): +(\d+)", comment)}
+    return atoms

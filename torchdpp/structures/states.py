@@ -1,0 +1,55 @@
+"""Charge and spin, by which two frames of one geometry are different calculations."""
+
+import numpy as np
+
+from torchdpp.structures.pool import Pool, has_key, info_values
+
+KEYS = {
+    "charge": ("charge", "total_charge", "net_charge", "tot_charge"),
+    "spin": ("spin", "total_spin", "multiplicity", "spin_multiplicity", "mult", "nupdown"),
+}
+MOMENTS_KEY = "initial_magmoms"
+State = dict[str, str]
+
+
+def stated_states(pool: Pool) -> list[State]:
+    """What each frame says of its charge, its spin and the order of its starting moments."""
+    states: list[State] = [{} for _ in range(len(pool))]
+    for quantity, keys in KEYS.items():
+        for key in filter(lambda key: has_key(pool, key), keys):
+            for state, value in zip(states, info_values(pool, key), strict=True):
+                if value is not None:
+                    state.setdefault(quantity, _as_number(value))
+    if has_key(pool, MOMENTS_KEY):
+        for state, atoms in zip(states, pool, strict=True):
+            if MOMENTS_KEY in atoms.arrays:
+                state["moments"] = _magnetic_order(atoms.arrays[MOMENTS_KEY])
+    return states
+
+
+def electronic_states(pool: Pool) -> list[str]:
+    """A text for each frame, which is equal where charge, spin and starting moments agree."""
+    usual = {("charge", "0"), ("moments", "none")}
+    return [
+        " ".join(f"{name}={value}" for name, value in state.items() if (name, value) not in usual)
+        for state in stated_states(pool)
+    ]
+
+
+def may_be_the_same(first: State, second: State) -> bool:
+    """A DFT code's output seldom states these, so what one side leaves out does not count."""
+    return all(second.get(name, value) == value for name, value in first.items())
+
+
+def _as_number(text: str) -> str:
+    try:
+        return f"{round(float(text), 2) + 0.0:g}"
+    except ValueError:
+        return text
+
+
+def _magnetic_order(moments: np.ndarray) -> str:
+    """The net moment over the sum of the sizes: 1 for a ferromagnet, 0 for an antiferromagnet."""
+    vectors = moments.reshape(len(moments), -1).astype(float)
+    total = np.linalg.norm(vectors, axis=1).sum()
+    return f"{np.linalg.norm(vectors.sum(axis=0)) / total:.1f}" if total > 0 else "none"
