@@ -13,7 +13,7 @@ from torchdpp.structures.neighbours import suggest_cutoff
 from torchdpp.structures.pool import Pool
 from torchdpp.study.judges import JudgedFrames
 from torchdpp.study.network.spectrum import PowerSpectrum
-from torchdpp.study.network.training import train
+from torchdpp.study.network.training import QuickPotential, train
 from torchdpp.study.values import Values
 
 NETWORK_VERSION = 1  # Raise it when the same subset and seed come to give other errors.
@@ -36,9 +36,12 @@ class NetworkJudge:
 
     def trained_on(self, frames: Pool, seed: int) -> list[Values]:
         """The predictions for each held-out part."""
+        with _one_thread():
+            return self.predictions_of(train(frames, self.spectrum, len(self.elements), seed))
+
+    def predictions_of(self, potential: QuickPotential) -> list[Values]:
         predictions = []
         with _one_thread():
-            potential = train(frames, self.spectrum, len(self.elements), seed)
             for part, blocks in zip(self.frames.held_out, self._held_out_blocks, strict=True):
                 energies, forces = zip(*map(potential.predict, blocks), strict=True)
                 counts = part.atom_counts

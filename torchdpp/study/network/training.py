@@ -46,7 +46,14 @@ class TrainingSet:
         force_scale: The typical force component, in eV/Å. The network's unit is this times 1 Å.
     """
 
-    def __init__(self, frames: Pool, spectrum: PowerSpectrum, elements: int, seed: int) -> None:
+    def __init__(
+        self,
+        frames: Pool,
+        spectrum: PowerSpectrum,
+        elements: int,
+        seed: int,
+        units_of: "QuickPotential | None" = None,
+    ) -> None:
         self.frames = frames = frames[generator(seed, 5).permutation(len(frames))]
         self.spectrum, self.labels, counts = spectrum, labels_of(frames), frames.atom_counts
         self.atoms = int(counts.sum())
@@ -61,10 +68,12 @@ class TrainingSet:
         np.add.at(shares, (geometry.owners(), spectrum.species[geometry.numbers]), 1)
         shares /= counts[:, None]
         self.references = _reference_energies(shares, self.labels.energies)
-        self._energies = self.labels.energies - shares @ self.references
         assert self.labels.forces is not None
         squares = self.labels.forces[np.isfinite(self.labels.forces)] ** 2
         self.force_scale = float(np.clip(math.sqrt(squares.sum() / max(len(squares), 1)), 0.3, 3))
+        if units_of is not None:
+            self.references, self.force_scale = units_of.references, units_of.force_scale
+        self._energies = self.labels.energies - shares @ self.references
 
     def batch(self, number: int) -> TrainingBatch:
         if number in self._kept:
@@ -113,26 +122,31 @@ class QuickPotential:
         return in_ev, self.force_scale * forces.double().numpy()
 
 
-@torch.enable_grad()
 def train(frames: Pool, spectrum: PowerSpectrum, elements: int, seed: int) -> QuickPotential:
-    data, rng = TrainingSet(frames, spectrum, elements, seed), generator(seed, 6)
+    data = TrainingSet(frames, spectrum, elements, seed)
     sample = [data.batch(at).descriptors for at in range(min(len(data.runs), SAMPLE_BATCHES))]
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         network = SiteNetwork(torch.cat(sample), elements)
-    weights = list(network.parameters())
-    optimiser = torch.optim.Adam(weights, LEARNING_RATE, betas=(0.9, 0.99), fused=True)
     steps = int(np.clip(STEPS_PER_ATOM * data.atoms, MIN_STEPS, MAX_STEPS))
+    descend(network, data, steps, LEARNING_RATE, seed)
+    return QuickPotential(spectrum, network, data.references, data.force_scale)
+
+
+@torch.enable_grad()
+def descend(network: SiteNetwork, data: TrainingSet, steps: int, rate: float, seed: int) -> None:
+    """Train the network in place, at a learning rate that rises to ``rate`` and falls to zero."""
+    weights, rng = list(network.parameters()), generator(seed, 6)
+    optimiser = torch.optim.Adam(weights, rate, betas=(0.9, 0.99), fused=True)
     order: list[int] = []
     for step in range(steps):
         order = order or rng.permutation(len(data.runs)).tolist()
         decay = math.cos(step / steps * math.pi / 2) ** 2
-        optimiser.param_groups[0]["lr"] = LEARNING_RATE * min((step + 1) / 30, 1) * decay
+        optimiser.param_groups[0]["lr"] = rate * min((step + 1) / 30, 1) * decay
         optimiser.zero_grad()
         (_loss(network, data.batch(order.pop())) * len(data.runs) / data.atoms).backward()
         torch.nn.utils.clip_grad_norm_(weights, 2.0, foreach=True)
         optimiser.step()
-    return QuickPotential(spectrum, network, data.references, data.force_scale)
 
 
 def _loss(network: SiteNetwork, batch: TrainingBatch) -> Tensor:
