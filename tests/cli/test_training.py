@@ -7,6 +7,7 @@ import pytest
 import torch
 
 from torchdpp import Pool, featurize, load_model, read, select
+from torchdpp.cli.main import main
 from torchdpp_models import Calculator
 
 FIT = "--data.pool pool.xyz --trainer.enable_progress_bar false"
@@ -91,3 +92,11 @@ def test_learn_with_the_shipped_config(cli):
     cli("learn --config configs/active_learning.yaml --rounds 1 --steps 10 --labels-per-round 2")
     assert read("run/learn/labelled.extxyz").groups == ["round-000"] * 2 + ["round-001"] * 2
     assert "active_learning" in cli("configs")
+
+
+def test_the_progress_bar_and_the_warnings_make_sense(cli, capsys):
+    shown = cli("fit -c mpnn --data.pool pool.xyz --model.channels 2 --trainer.max_steps 2")
+    assert "Epoch 0, from step 0 of 2" in shown
+    for command in ("test --data.test_pool pool.xyz", "predict --data.pool pool.xyz"):
+        assert main([*command.split(), "--ckpt_path", "run/last.ckpt"]) == 0
+        assert "warning" not in capsys.readouterr().err

@@ -7,14 +7,20 @@ from typing import Any, NoReturn
 
 import torch
 from lightning import Callback, LightningModule, Trainer
-from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.model_helpers import is_overridden
 
 from torchdpp.cli.options import MODEL_HELP, find_config
 from torchdpp.cli.printing import say, table
 from torchdpp.storage.checkpoints import is_shipped, open_checkpoint
-from torchdpp.training.callbacks import LastCheckpoint, LastValidation, PredictionWriter
+from torchdpp.training.callbacks import (
+    LastCheckpoint,
+    LastValidation,
+    PredictionWriter,
+    StepProgress,
+)
+from torchdpp.training.clusters import suited_to_cluster
 from torchdpp.training.datamodule import CurationDataModule
 from torchdpp.training.quiet import IRRELEVANT
 
@@ -101,6 +107,11 @@ class Commands(LightningCLI):
             added.append(LastCheckpoint(config["default_root_dir"] or "."))
         if self.subcommand == "predict":
             added.append(PredictionWriter(Path(self.config.predict.output)))
+        if config["enable_progress_bar"] is not False and not any(
+            isinstance(c, ProgressBar) for c in configured
+        ):
+            added.append(StepProgress())
+        config = suited_to_cluster(config, is_whole_job=True)
         return super()._instantiate_trainer(config, [*callbacks, *added])
 
     def after_fit(self) -> None:
@@ -133,6 +144,8 @@ def run(command: str, arguments: list[str]) -> None:
         if resolved[at - 1] in ("-c", "--config"):
             resolved[at] = str(find_config(resolved[at]))
     warnings.filterwarnings("ignore", IRRELEVANT)
+    if command != "fit":  # The callbacks of training have nothing to do in these commands.
+        warnings.filterwarnings("ignore", "Be aware that when using `ckpt_path`, callbacks")
     logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
     logging.getLogger("lightning.fabric.utilities.seed").setLevel(logging.WARNING)
     Commands(

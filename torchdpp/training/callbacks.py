@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from ase.stress import full_3x3_to_voigt_6_stress
 from lightning import Callback, LightningModule, Trainer
-from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.callbacks import ModelCheckpoint, RichProgressBar
 from torch_geometric.data import Batch
 
 from torchdpp.structures.labels import KINDS, PER_ATOM, Labels
@@ -32,6 +32,19 @@ class LastCheckpoint(ModelCheckpoint):
             path.rename(next(name for name in names if not name.exists()))
         self._first = False
         super()._save_checkpoint(trainer, filepath)
+
+
+class StepProgress(RichProgressBar):
+    """Lightning's bar, except that a run without a last epoch does not show that epoch as -2."""
+
+    def _get_train_description(self, current_epoch: int) -> str:
+        trainer = self.trainer
+        if trainer.max_epochs != -1:
+            return super()._get_train_description(current_epoch)
+        description = f"Epoch {current_epoch}"
+        if trainer.max_steps > 0:
+            description += f", from step {trainer.global_step:,} of {trainer.max_steps:,}"
+        return description.ljust(len(self.validation_description))
 
 
 class LastValidation(Callback):

@@ -8,6 +8,8 @@ from typing import Any
 
 from lightning import Trainer
 
+from torchdpp.training.clusters import suited_to_cluster
+
 # Advice about loaders and logging that does not apply to a small subset held in memory.
 IRRELEVANT = (
     "(?s).*(does not have many workers|smaller than the logging interval|LeafSpec|is not empty"
@@ -35,7 +37,9 @@ def quiet_trainer(options: TrainerOptions) -> Iterator[Trainer]:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", IRRELEVANT)
             try:
-                trainer = Trainer(**defaults | length | options)
+                trainer = Trainer(
+                    **suited_to_cluster(defaults | length | options, is_whole_job=False)
+                )
             except TypeError as error:
                 raise ValueError(f"trainer: {error}.") from error
             yield trainer
