@@ -11,6 +11,7 @@ from torchdpp import ACE, LatentFeatures, Pool, featurize, select_frames, to_bat
 from torchdpp.descriptors import cache
 from torchdpp.descriptors.describers import as_describer
 from torchdpp.descriptors.files import load_features
+from torchdpp.warning_classes import DataWarning
 
 BASIS = ACE(["Cu", "Au"], 4.0, 3, 5)
 
@@ -161,3 +162,27 @@ def test_feature_files_never_run_code(tmp_path):
         with pytest.raises(ValueError, match="other than numbers"):
             load_features(tmp_path / name)
     assert not (tmp_path / "ran").exists()
+
+
+@pytest.mark.parametrize(
+    "content", ["Features of 2 frames\n1.5 2\n3 -4\n", "SOAP,\na,b\n1.5,2\n3,-4\n"]
+)
+def test_a_title_row_is_passed_over(content, tmp_path):
+    (tmp_path / "x.csv").write_text(content)
+    assert load_features(tmp_path / "x.csv").tolist() == [[1.5, 2], [3, -4]]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "bcc_1,1.5,2\nfcc_2,3,-4\n",
+        '"a; b",1.5,2\n"c; d",3,-4\n',
+        "frame,a,b\n0,1.5,2\n1,3,-4\n",
+        "name,0,1\nW2,1.5,2\nBe,3,-4\n",
+        "My features\nid\ta\tb\tformula\n7\t1.5\t2\tW2\n9\t3\t-4\tBe\n",
+    ],
+)
+def test_a_column_of_names_is_no_feature(content, tmp_path):
+    (tmp_path / "x.csv").write_text(content)
+    with pytest.warns(DataWarning, match="column 1.* is taken for names"):
+        assert load_features(tmp_path / "x.csv").tolist() == [[1.5, 2], [3, -4]]
