@@ -7,6 +7,7 @@ from torchdpp.curation.costs import frame_values
 from torchdpp.curation.described import DescribedPool
 from torchdpp.curation.features import SelectorInput
 from torchdpp.curation.settings import Curation
+from torchdpp.curation.state_columns import with_states
 from torchdpp.descriptors.describers import CPU
 from torchdpp.numerics.checks import row_indices
 from torchdpp.numerics.rows import Rows
@@ -34,6 +35,8 @@ def make_plan(
         weights = frame_values("weights", curation.weights, pool, local, zero=True)
     if selector.reads_features:
         features = described.features(reduce)
+        if described.outside is None:
+            features = with_states(features, described)
     else:
         features = SelectorInput(Rows.of(torch.zeros(len(local), 1)), None)
     return Plan(

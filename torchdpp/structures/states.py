@@ -12,6 +12,11 @@ MOMENTS_KEY = "initial_magmoms"
 State = dict[str, str]
 
 
+def may_state_any(pool: Pool) -> bool:
+    """Whether any frame that was read has one of the keys. It is quick."""
+    return any(has_key(pool, key) for key in (*KEYS["charge"], *KEYS["spin"], MOMENTS_KEY))
+
+
 def stated_states(pool: Pool) -> list[State]:
     """What each frame says of its charge, its spin and the order of its starting moments."""
     states: list[State] = [{} for _ in range(len(pool))]
