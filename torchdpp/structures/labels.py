@@ -12,6 +12,7 @@ from ase.stress import full_3x3_to_voigt_6_stress
 KINDS = ("energy", "forces", "stress")
 GROUP_KEY, FRAME_WEIGHT_KEY, SOURCE_KEY = "config_type", "config_weight", "label_source"
 CONVERGED_KEY, HEAD_KEY = "scf_converged", "head"
+OPPOSITE_SIGNS = "disagree in sign"
 MAX_SMEARING = 0.1  # eV/atom. An energy further from the free energy was shifted on purpose.
 PER_ATOM = ("forces", "energies", "charges", "magmoms", "stresses")  # of a calculator's results
 _CODES = ("ref", "dft", "qm", "pbe", "vasp", "gpaw", "qe", "castep", "aims", "cp2k")
@@ -185,7 +186,7 @@ def _disagreement(kind: str, keys: list[str], values: list[np.ndarray]) -> str:
     # GPUMD's stress also holds the kinetic part, so the two are only nearly opposite.
     if len(keys) == 2 and len(virials) == 1 and gap < np.linalg.norm(np.ravel(values[0])):
         return (
-            f"the keys {' and '.join(keys)} disagree in sign, as when the stress is a pressure. "
+            f"the keys {' and '.join(keys)} {OPPOSITE_SIGNS}, as when the stress is a pressure. "
             f"Trust the virial: --stress-key {virials[0]} (stress_key= in Python and in configs)"
         )
     return (

@@ -19,7 +19,7 @@ from torchdpp.structures.formats.plausibility import fills_a_box
 from torchdpp.structures.formats.source import FileError, Notes, Source, some_of
 from torchdpp.structures.formats.units import parse_units
 from torchdpp.structures.formats.xyz import read_xyz
-from torchdpp.structures.labels import CONVERGED_KEY, HEAD_KEY
+from torchdpp.structures.labels import CONVERGED_KEY, HEAD_KEY, OPPOSITE_SIGNS
 from torchdpp.structures.pool import Pool, info_values, place_of, view, with_label_keys
 from torchdpp.structures.reading_options import (
     ALL_HEADS,
@@ -100,6 +100,8 @@ def read(
         raise ValueError(f"No frame could be read. {cause}.")
     pool = view(store, np.arange(len(store.geometry)), _keys(energy_key, forces_key, stress_key))
     _warn_of_unconverged(pool)
+    if stress_key is not None and "virial" not in stress_key.lower():
+        _warn_of_opposite_virial(view(store, np.zeros(1, dtype=np.int64), {}))
     return _of_head(pool, head)
 
 
@@ -174,6 +176,13 @@ def _warn_of_unconverged(pool: Pool) -> None:
             DataWarning,
             stacklevel=3,
         )
+
+
+def _warn_of_opposite_virial(first: Pool) -> None:
+    """Choosing the stress hides the error that two keys would give, so its cause is told here."""
+    problem = getattr(first[0].calc, "problems", {}).get("stress", "")
+    if OPPOSITE_SIGNS in problem:
+        warnings.warn(f"{place_of(first, 0)}: {problem}.", DataWarning, stacklevel=3)
 
 
 def _of_head(pool: Pool, head: str | None) -> Pool:

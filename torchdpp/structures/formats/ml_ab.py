@@ -12,7 +12,7 @@ from torchdpp.structures.formats.elements import element_of
 from torchdpp.structures.formats.source import Entry, Source
 from torchdpp.structures.formats.text import sections, table_of
 
-_RULE = re.compile(r"(?m)^\s*={10,}\s*$")
+_RULE = re.compile(r"(?m)^\s*[=*]{10,}\s*$")
 
 
 def read_ml_ab(source: Source) -> Iterator[Entry]:

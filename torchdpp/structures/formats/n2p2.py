@@ -18,7 +18,7 @@ USUAL_COLUMNS = "position(3) element charges energies forces(3)"
 
 def read_n2p2(source: Source) -> Iterator[Entry]:
     units = source.units_or(ATOMIC)
-    check_lengths(_entries(source, units), units)
+    check_lengths(_entries(source, units), units, source)
     return _entries(source, units)
 
 

@@ -7,13 +7,15 @@ from itertools import islice
 import numpy as np
 from ase import Atoms
 from ase.data import covalent_radii
+from ase.units import Bohr
 
-from torchdpp.structures.formats.source import Entry, FileError
+from torchdpp.structures.formats.source import Entry, FileError, Source
 from torchdpp.structures.formats.units import Units
 
 SAMPLE_FRAMES, SAMPLE_ATOMS = 40, 64
 # Of the sum of covalent radii. Lengths in Å that are taken for Bohr come to about 0.53.
 SHORTEST_USUAL_BOND = 0.65
+LONGEST_USUAL_BOND = 1.6  # Lengths in Bohr that are taken for Å come to about 1.9.
 
 
 def usual_bond(atoms: Atoms) -> float:
@@ -29,7 +31,7 @@ def usual_bond(atoms: Atoms) -> float:
     return float(np.median((lengths / (radii + radii[some, None])).min(axis=1)))
 
 
-def check_lengths(entries: Iterable[Entry], units: Units) -> None:
+def check_lengths(entries: Iterable[Entry], units: Units, source: Source) -> None:
     """Refuse a file whose bonds are absurd in these units, and would be ordinary in others."""
     bonds = []
     for entry in islice(entries, SAMPLE_FRAMES):
@@ -43,6 +45,12 @@ def check_lengths(entries: Iterable[Entry], units: Units) -> None:
         raise FileError(
             f"read in {units.name}, its bonds are {usual:.2f} of their usual length, which cannot "
             "be right. If it is in Å and eV, pass --units metal (units= in Python and in configs)"
+        )
+    # This is no error, because the atoms of a rare gas are as far apart.
+    if units.length == 1 and LONGEST_USUAL_BOND < usual < LONGEST_USUAL_BOND / Bohr:
+        source.note(
+            f"its bonds are {usual:.1f} times their usual length. If it is in Bohr, "
+            "pass --units atomic"
         )
 
 
