@@ -1,12 +1,14 @@
-"""What a CP2K input or restart file says about a run: its project, its kind and its cell."""
+"""What a CP2K input or restart file says about a run: its project, its kind and its structure."""
 
 import re
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from ase import Atoms
 from ase.geometry import cellpar_to_cell
 
+from torchdpp.structures.formats.elements import element_of
 from torchdpp.structures.formats.text import STREAM_ERRORS, head_of
 from torchdpp.structures.formats.units import size_of_unit
 
@@ -27,7 +29,7 @@ class Cp2kInput(NamedTuple):
 def read_cp2k_input(path: Path) -> Cp2kInput | None:
     """``None`` if the file is something else."""
     try:
-        text = _expanded(head_of(path, MAX_CHARACTERS))
+        text = _text_of(path)
     except STREAM_ERRORS:
         return None
     if not re.search(r"(?im)^\s*&FORCE_EVAL", text):
@@ -42,18 +44,53 @@ def read_cp2k_input(path: Path) -> Cp2kInput | None:
     return Cp2kInput(project, box, kind == "CELL_OPT" or (kind == "MD" and is_at_pressure))
 
 
+def structure_in_input(path: Path) -> Atoms:
+    """The cell and the ``&COORD`` section."""
+    stated = read_cp2k_input(path)
+    section = stated and re.search(r"(?ims)^\s*&COORD\b.*?$(.*?)^\s*&END", _text_of(path))
+    if not (stated and stated.box and section):
+        raise ValueError("the input has no cell, or no &COORD")
+    text = section[1]
+    rows = [row for row in map(str.split, text.splitlines()) if len(row) >= 4]
+    positions = np.array([row[1:4] for row in rows], dtype=float).reshape(-1, 3)
+    if re.search(r"(?im)^\s*SCALED(\s*$|\s+\.?[TY]|\s+ON)", text):
+        positions = positions @ stated.box.cell
+    elif unit := _words(text, "UNIT"):
+        positions *= size_of_unit("length", unit[0])
+    if not rows or set(_words(_text_of(path), "MULTIPLE_UNIT_CELL")) - {"1"}:
+        raise ValueError("the input does not list every atom")
+    symbols = [element_of(row[0], {}) for row in rows]
+    return Atoms(symbols, positions, cell=stated.box.cell, pbc=stated.box.pbc)
+
+
+def with_includes(text: str, folder: Path, depth: int = 4) -> str:
+    """With each file that ``@INCLUDE`` names in its place, if it is in the folder."""
+
+    def included(line: re.Match[str]) -> str:
+        path = folder / line[1]
+        if depth == 0 or not path.is_file() or not path.resolve().is_relative_to(folder.resolve()):
+            return line[0]
+        return with_includes(head_of(path, MAX_CHARACTERS), folder, depth - 1).rstrip()
+
+    return re.sub(r"""(?im)^[ \t]*@INCLUDE[ \t]+['"]?([^'"\s]+).*""", included, text)
+
+
 def periodicity(word: str) -> list[bool]:
     """From XYZ, XY, NONE and so on."""
     return [axis in word.upper() for axis in "XYZ"]
 
 
-def _expanded(text: str) -> str:
+def expanded(text: str) -> str:
     """Without comments, and with the variables of ``@SET`` filled in."""
     text = re.sub(r"[#!].*", "", text)
     values = {
         name.upper(): v.strip() for name, v in re.findall(r"(?im)^\s*@SET +(\w+) +(.*)", text)
     }
     return re.sub(r"\$\{?(\w+)\}?", lambda use: values.get(use[1].upper(), use[0]), text)
+
+
+def _text_of(path: Path) -> str:
+    return expanded(with_includes(head_of(path, MAX_CHARACTERS), path.parent))
 
 
 def _words(text: str, keyword: str) -> list[str]:

@@ -21,6 +21,16 @@ NAME = re.compile(r"(.*)-(pos|frc|vel)-(\d+.*)\.xyz")
 LOG_CHARACTERS = 2**17
 
 
+def trajectory_beside(log: Path) -> Path | None:
+    """The positions of the run that wrote this log, if it was one of many steps."""
+    head = head_of(log, LOG_CHARACTERS)
+    project = re.search(r"GLOBAL\| Project name +(\S+)", head)
+    if project is None or re.search(r"GLOBAL\| Run type +(ENERGY|WFN|WAVE)", head):
+        return None
+    name = f"{project[1]}-pos-1.xyz"
+    return next((path for path in log.parent.iterdir() if plain_name(path).name == name), None)
+
+
 class Cp2kTrajectory:
     def __init__(self, source: Source) -> None:
         self.source, self.folder = source, source.path.parent
