@@ -7,6 +7,8 @@ from torchdpp.version import __version__
 
 if TYPE_CHECKING:
     from torchdpp import selectors
+    from torchdpp.campaign.jobs.gathering import gather
+    from torchdpp.campaign.jobs.sending import write_jobs
     from torchdpp.campaign.learning import learn
     from torchdpp.curation.prepared import PreparedPool
     from torchdpp.curation.relabelling.relabel import relabel
@@ -51,6 +53,7 @@ _HOMES = {
     "compare": "study.comparison",
     "edge_vectors": "structures.edges",
     "featurize": "descriptors.featurize",
+    "gather": "campaign.jobs.gathering",
     "learn": "campaign.learning",
     "load_model": "storage.checkpoints",
     "named_descriptor": "descriptors.protocol",
@@ -59,6 +62,7 @@ _HOMES = {
     "select": "selectors.dispatch",
     "select_frames": "curation.select_frames",
     "to_batch": "structures.graphs",
+    "write_jobs": "campaign.jobs.sending",
 }
 __all__ = [
     "ACE",
@@ -80,6 +84,7 @@ __all__ = [
     "compare",
     "edge_vectors",
     "featurize",
+    "gather",
     "learn",
     "load_model",
     "named_descriptor",
@@ -89,6 +94,7 @@ __all__ = [
     "select_frames",
     "selectors",
     "to_batch",
+    "write_jobs",
 ]
 
 

@@ -12,6 +12,7 @@ from torchdpp.version import __version__
 
 COMMANDS = {
     "select": ("select", "choose the frames worth labelling"),
+    "gather": ("gather", "collect the labels of finished DFT jobs"),
     "compare": ("compare", "measure what each method gains on labelled frames"),
     "relabel": ("relabel", "label a pool with a pretrained model, corrected on a few true labels"),
     "fit": ("lightning", "train a potential on a curated subset"),

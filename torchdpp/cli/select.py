@@ -1,6 +1,8 @@
 """Choose the frames worth labelling, and write them as they came."""
 
 import argparse
+import os
+import shlex
 import time
 from collections import Counter
 from typing import TYPE_CHECKING
@@ -36,6 +38,11 @@ def build_parser() -> Parser:
     )
     add_choice(parser, "a model whose predictions guide the choice")
     add = parser.add_argument_group("more output").add_argument
+    add(
+        "--template",
+        metavar="DIR",
+        help="your input for VASP, pw.x or CP2K and your job script, to copy into each job of OUT/",
+    )
     add("--format", metavar="NAME", help="an ASE format for OUT and --rest")
     add("--indices", metavar="FILE", help="the chosen zero-based frame numbers, one a line")
     add(
@@ -60,15 +67,17 @@ def run(command: str, arguments: list[str]) -> None:
     from torchdpp.cli.outputs import check_outputs, write_outputs
     from torchdpp.cli.printing import progress
 
-    check_outputs(options)
+    template = check_outputs(options)
     with launched_group(options.device) as group:
         curation = _curation(options)
         pool = read(options.pool, **pool_reading(options))
+        if template is not None:
+            template.check(pool)
         start = time.perf_counter()
         prepared = PreparedPool(pool, curation, process_group=group, meter=progress)
         selection = prepared.draw(options.k, options.seed, budget=options.budget)
     if is_first_rank():
-        write_outputs(options, prepared, selection, time.perf_counter() - start)
+        write_outputs(options, prepared, selection, time.perf_counter() - start, template)
         _summarise(options, selection)
 
 
@@ -91,6 +100,7 @@ def _curation(options: argparse.Namespace) -> "Curation":
 
 
 def _summarise(options: argparse.Namespace, selection: "Selection") -> None:
+    from torchdpp.cli.label_keys import label_keys_in_words
     from torchdpp.cli.printing import say, table
 
     pool, chosen = selection.pool, selection.frames
@@ -117,3 +127,7 @@ def _summarise(options: argparse.Namespace, selection: "Selection") -> None:
         if len(before) > SHOWN_GROUPS:
             say(f"... and {len(before) - SHOWN_GROUPS} smaller sets")
     say(f"Chose {len(chosen):,} frames and {chosen.atom_counts.sum():,} atoms: {options.output}")
+    if os.path.isdir(options.output):
+        say(f"When the jobs have run: torchdpp gather {shlex.quote(options.output)} -o new.extxyz")
+    elif labels := label_keys_in_words(options.output, reading(options)):
+        say(labels)

@@ -1,0 +1,1 @@
+"""The input files of one DFT code a module."""

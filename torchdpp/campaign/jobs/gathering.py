@@ -1,0 +1,124 @@
+"""``torchdpp.gather``: the labels of the jobs that are done, and what became of the others."""
+
+import os
+import warnings
+from collections import Counter
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+
+from torchdpp.campaign.jobs.finding import JobFinder, files_in
+from torchdpp.campaign.jobs.outputs import Status
+from torchdpp.campaign.jobs.verdicts import Job, judge
+from torchdpp.storage.whole_files import written_whole
+from torchdpp.structures.discovery import Paths
+from torchdpp.structures.formats.source import some_of
+from torchdpp.structures.formats.text import plain_name
+from torchdpp.structures.labels import label_of
+from torchdpp.structures.pool import Pool, geometry_digest
+from torchdpp.structures.states import electronic_states
+from torchdpp.structures.writing import Target, check_target, is_folder
+from torchdpp.warning_classes import DataWarning
+
+FORMATS_WITH_KEYS = ("extxyz", "traj", "db", "json")
+
+
+@dataclass(frozen=True)
+class Gathered:
+    """What :func:`gather` found.
+
+    Attributes:
+        jobs: Each with its ``folder``, its ``status``, and the ``reason`` if it gave no label.
+        frames: The labelled frames, in the order of the jobs.
+        retry: The structures of the other jobs, unless another job has labelled them.
+    """
+
+    jobs: list[Job]
+    frames: Pool
+    retry: Pool
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """The number of jobs of each status."""
+        found = Counter(job.status for job in self.jobs)
+        return {status.value: found[status] for status in Status}
+
+    def summary(self) -> list[str]:
+        """Lines that count the jobs of each status, and name those that gave no label."""
+        lines = [f"Jobs: {len(self.jobs):,}"]
+        for status, count in self.counts.items():
+            if count or status == Status.DONE:
+                lines.append(f"{status}: {count:,}")
+            if status != Status.DONE:
+                alike = [job for job in self.jobs if job.status == status]
+                lines += [f"  {job.folder} ({job.reason})" for job in alike]
+        return lines
+
+
+def gather(jobs: Paths, output: Target | None = None, *, retry: Target | None = None) -> Gathered:
+    """Collect the finished, converged results of VASP, pw.x and CP2K.
+
+    Nothing in the jobs' folders is changed, so it can be called again while a queue drains.
+
+    Args:
+        jobs: A folder of jobs, one job's folder, a glob, or a list of them.
+        output: A file for the labelled frames. It is not written if there are none.
+        retry: A file for the structures that still lack a label. It is removed if there are none.
+    """
+    finder = JobFinder()
+    found = finder.find(jobs)
+    targets = [path for path in (output, retry) if path is not None]
+    inputs = [path for job in found for path in (*job.outputs, *files_in(job.place))]
+    _check_targets(targets, inputs + finder.pools)
+    verdicts = [judge(job) for job in found]
+    frames = Pool([atoms for job in verdicts for atoms in job.labelled])
+    gathered = Gathered(verdicts, frames, _unlabelled(verdicts, frames))
+    _warn_of_gaps(verdicts, retry is not None)
+    with ExitStack() as stack:
+        for path, pool in ((output, gathered.frames), (retry, gathered.retry)):
+            if path is not None and len(pool):
+                pool.write(stack.enter_context(written_whole(path)))
+    if retry is not None and len(gathered.retry) == 0:
+        Path(retry).unlink(missing_ok=True)  # An earlier call's list would be run again.
+    return gathered
+
+
+def _check_targets(targets: list[Target], inputs: list[Path]) -> None:
+    for path in targets:
+        if is_folder(path) or check_target(path, inputs, None) not in FORMATS_WITH_KEYS:
+            raise ValueError(
+                f"{path} could not hold the frames with their keys and labels. "
+                f"Name a file like {plain_name(Path(path)).stem}.extxyz."
+            )
+    if len(set(map(os.path.realpath, targets))) < len(targets):
+        raise ValueError("Two outputs have the same path.")
+
+
+def _unlabelled(jobs: list[Job], labelled: Pool) -> Pool:
+    waiting = Pool([j.structure for j in jobs if not j.labelled and j.structure is not None])
+    seen, places = set(_identities(labelled) if len(waiting) else ()), []
+    for place, identity in enumerate(_identities(waiting)):
+        if identity not in seen:
+            seen.add(identity)
+            places.append(place)
+    return waiting[places]
+
+
+def _identities(frames: Pool) -> list[tuple[str, str]]:
+    digests = [geometry_digest(frames[at : at + 1]) for at in range(len(frames))]
+    return list(zip(digests, electronic_states(frames), strict=True))
+
+
+def _warn_of_gaps(jobs: list[Job], wants_retry: bool) -> None:
+    messages = [note for job in jobs for note in job.notes]
+    messages = messages[:5] + ([f"And {len(messages) - 5:,} more notes."] if messages[5:] else [])
+    without_forces = [
+        job.folder for job in jobs if any(label_of(a, "forces") is None for a in job.labelled)
+    ]
+    if without_forces:
+        messages.append(f"These jobs printed an energy but no forces: {some_of(without_forces)}.")
+    unknown = [job.folder for job in jobs if not job.labelled and job.structure is None]
+    if unknown and wants_retry:
+        messages.append(f"These jobs have no structure to try again: {some_of(unknown)}.")
+    for message in messages:
+        warnings.warn(message, DataWarning, stacklevel=3)

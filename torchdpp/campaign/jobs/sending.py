@@ -1,0 +1,61 @@
+"""``torchdpp.write_jobs``: one folder for each frame, ready to submit."""
+
+import os
+from pathlib import Path
+
+from torchdpp.campaign.jobs.manifest import job_names, write_manifest
+from torchdpp.campaign.jobs.template import Template
+from torchdpp.storage.whole_files import written_whole
+from torchdpp.structures.pool import Pool
+from torchdpp.structures.reading import PoolLike, open_pool
+from torchdpp.structures.writing import Target, check_free, check_target
+
+
+def write_jobs(
+    frames: PoolLike, output: Target, template: Target | None = None, *, format: str | None = None
+) -> list[Path]:
+    """Write a job for each frame, and a manifest by which :func:`gather` knows them again.
+
+    Args:
+        frames: The structures to label.
+        output: A new or empty folder. It appears whole or not at all.
+        template: A folder with your input for VASP, pw.x or CP2K, and your job script.
+        format: For any other code, the ASE format in which each job gets its structure.
+
+    Returns:
+        The jobs' folders, in the order of the frames.
+    """
+    pool = open_pool(frames)
+    if len(pool) == 0:
+        raise ValueError("There are no frames to write jobs for.")
+    opened = None if template is None else Template(template, format)
+    check_job_folder(output, opened, format)
+    if opened is not None:
+        opened.check(pool)
+    with written_whole(output) as scratch:
+        names = fill_jobs(scratch, pool, opened, format)
+    return [Path(output, name) for name in names]
+
+
+def check_job_folder(output: Target, template: Template | None, format: str | None) -> None:
+    """Refuse, before any work, a folder that the jobs could not be written to."""
+    folder = os.path.join(output, "")
+    if template is None or template.inputs is None:
+        check_target(folder, [], format)
+    check_free(folder, [])
+    if template is not None and Path(output).resolve().is_relative_to(template.folder.resolve()):
+        raise ValueError(f"{output} is inside the template, which every job gets a copy of.")
+
+
+def fill_jobs(
+    folder: Path, frames: Pool, template: Template | None, format: str | None
+) -> list[str]:
+    """Make ``folder``, with the jobs and their manifest. Returns the jobs' names."""
+    names = job_names(frames.frame_numbers.tolist())
+    if template is None or template.inputs is None:
+        frames.write(os.path.join(folder, ""), format)
+    if template is not None:
+        for index, name in enumerate(names):
+            template.fill(folder / name, frames, index)
+    write_manifest(folder, frames)
+    return names

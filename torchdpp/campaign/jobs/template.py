@@ -1,0 +1,168 @@
+"""The user's input files and job script, which are copied into each job's folder."""
+
+import os
+import re
+import shutil
+from pathlib import Path
+
+import numpy as np
+from ase import Atoms
+
+from torchdpp.campaign.jobs.codes import cp2k, espresso
+from torchdpp.campaign.jobs.codes.inputs import Inputs, JobFiles, caution
+from torchdpp.campaign.jobs.codes.vasp import VaspInputs
+from torchdpp.campaign.jobs.outputs import kind_of_output
+from torchdpp.structures.formats.source import some_of
+from torchdpp.structures.formats.text import STREAM_ERRORS, head_of
+from torchdpp.structures.pool import Pool, element_counts, geometry_chunks, has_key, place_of
+from torchdpp.structures.states import MOMENTS_KEY
+
+MIN_VACUUM = 4.0  # Å between the images of a structure, where it is not periodic
+FORMAT_OF_CODE = {"VASP": "vasp", "Quantum ESPRESSO": "espresso-in", "CP2K": "cp2k"}
+# What an earlier run leaves. In a new job it would pass for a result, or be restarted from.
+_LEFT_BY_A_RUN = re.compile(
+    r"(CONTCAR|OSZICAR|XDATCAR|WAVECAR|CHG|CHGCAR|DOSCAR|EIGENVAL|IBZKPT|PCDAT|PROCAR|REPORT|"
+    r"vaspout\.h5|CRASH|slurm-.*\.out|.*\.(wfn|kp|restart)(\.bak-\d+)?|.*\.(save/.*|wfc\d*)|"
+    r".*-(pos|frc|vel)-\d+\.xyz)"
+)
+
+
+class Template:
+    """A folder that holds the input of VASP, pw.x or CP2K.
+
+    With ``format``, it may hold anything else, and then each job gets its structure in that format.
+    """
+
+    def __init__(self, folder: str | os.PathLike[str], format: str | None = None) -> None:
+        self.folder, self.format = Path(folder), format
+        if not self.folder.is_dir():
+            raise ValueError(f"The template {folder} is not a folder.")
+        self.files = self._files()
+        self.inputs = self._inputs()
+        if self.inputs is None and (format is None or format in FORMAT_OF_CODE.values()):
+            raise ValueError(
+                f"The template {folder} has no INCAR, no input of pw.x (with &SYSTEM) and no input "
+                "of CP2K (with &FORCE_EVAL). For another code, name its format with --format."
+            )
+        if self.inputs is not None and format not in (None, FORMAT_OF_CODE[self.inputs.code]):
+            raise ValueError(
+                f"The template {folder} is for {self.inputs.code}, not for the format {format}. "
+                "Leave out --format."
+            )
+
+    def check(self, frames: Pool) -> None:
+        """Refuse a pool unless each of its frames could become a job."""
+        if self.inputs is None:
+            return
+        _, firsts = np.unique(element_counts(frames), axis=0, return_index=True)
+        self.inputs.check(list(frames[np.sort(firsts)]))
+        unusual = [~part.pbc.all(axis=1) for _, part in geometry_chunks(frames)]
+        for index in np.flatnonzero(np.concatenate(unusual)).tolist():
+            self._for_frame(frames, index, None)
+        for index in firsts.tolist():
+            self._for_frame(frames, index, "job")
+        unsent = [key for key in ("spin", "total_spin", "nupdown") if has_key(frames, key)]
+        may_lose_moments = has_key(frames, MOMENTS_KEY) and not isinstance(self.inputs, VaspInputs)
+        if may_lose_moments and any(atoms.get_initial_magnetic_moments().any() for atoms in frames):
+            unsent.append(MOMENTS_KEY)
+        if unsent:
+            caution(self.folder, f"the jobs take their spin from here, not from {some_of(unsent)}")
+
+    def fill(self, job: Path, frames: Pool, index: int) -> None:
+        """Write the folder of one frame. A file that is there already is not replaced."""
+        replaced = set() if self.inputs is None else self.inputs.replaced
+        files: JobFiles = {
+            str(path.relative_to(self.folder)): path for path in self.files if path not in replaced
+        }
+        for name, content in (files | self._for_frame(frames, index, job.name)).items():
+            target = job / name
+            target.parent.mkdir(parents=True, exist_ok=True)
+            if target.exists():
+                continue
+            if isinstance(content, str):
+                target.write_text(content, encoding="utf-8", errors="surrogateescape")
+            else:
+                shutil.copyfile(content, target)
+                target.chmod(target.stat().st_mode | content.stat().st_mode & 0o111)
+
+    def _for_frame(self, frames: Pool, index: int, job: str | None) -> JobFiles:
+        """Without the name of a ``job``, only the cell is tried."""
+        if self.inputs is None:
+            return {}
+        try:
+            atoms = _in_a_cell(frames[index], self.inputs.cell)
+            return {} if job is None else self.inputs.files(atoms, job)
+        except ValueError as error:
+            raise ValueError(f"{place_of(frames, index)}: {str(error).rstrip('.')}.") from None
+
+    def _files(self) -> list[Path]:
+        files, stale = [], []
+        for parent, folders, names in os.walk(self.folder, followlinks=True):
+            here = Path(parent).resolve()
+            folders[:] = sorted(
+                name
+                for name in folders
+                if name != ".git" and not here.is_relative_to((here / name).resolve())
+            )
+            for path in (Path(parent, name) for name in sorted(names)):
+                if not path.is_file():
+                    raise ValueError(f"{path} is a broken link, or is no ordinary file.")
+                name = path.relative_to(self.folder).as_posix()
+                if _LEFT_BY_A_RUN.fullmatch(name) or kind_of_output(path) is not None:
+                    stale.append(name)
+                else:
+                    files.append(path)
+        if stale:
+            caution(self.folder, f"what an earlier run left is not copied: {some_of(stale)}")
+        return files
+
+    def _inputs(self) -> Inputs | None:
+        heads = {path: _head(path) for path in self.files if path.parent == self.folder}
+        for_espresso, for_cp2k = (
+            [path for path, head in heads.items() if re.search(mark, head)]
+            for mark in (espresso.MARK, cp2k.MARK)
+        )
+        found = [path for path in heads if path.name == "INCAR"] + for_espresso + for_cp2k
+        if len(found) > 1:
+            raise ValueError(f"The template has several inputs: {some_of(found)}. Keep one.")
+        if found and heads[found[0]].startswith("#!"):
+            raise ValueError(f"{found[0]} is a script. Move the input in it to a file of its own.")
+        if for_espresso:
+            return espresso.EspressoInputs(self.folder, self.files, found[0])
+        if for_cp2k:
+            return cp2k.Cp2kInputs(self.folder, found[0])
+        return VaspInputs(self.folder, self.files) if found else None
+
+
+def _head(path: Path) -> str:
+    """Empty for a pseudopotential or an editor's backup, which may quote an input."""
+    if path.suffix.lower() in (".upf", ".bak", ".md") or path.name[0] == "." or "~" in path.name:
+        return ""
+    try:
+        return head_of(path, 2**16)
+    except STREAM_ERRORS:
+        return ""
+
+
+def _in_a_cell(atoms: Atoms, template_cell: np.ndarray | None) -> Atoms:
+    """These codes need a right-handed cell with a volume, even for a molecule."""
+    is_own = atoms.cell.rank == 3
+    if not is_own:
+        if atoms.pbc.any() or template_cell is None:
+            raise ValueError(
+                "the frame has no cell with a volume. Give one to the template's own structure "
+                "if the frame is a molecule, and otherwise to the frame (--cell)"
+            )
+        atoms.cell = template_cell
+        atoms.center()
+    heights = 1 / np.linalg.norm(atoms.cell.reciprocal(), axis=1)
+    vacuum = heights * (1 - np.ptp(atoms.get_scaled_positions(wrap=False), axis=0))
+    if (vacuum[~atoms.pbc] < MIN_VACUUM).any():
+        whose = "its" if is_own else "the template's"
+        raise ValueError(
+            f"the frame is not periodic along every axis, and {whose} cell leaves under "
+            f"{MIN_VACUUM:g} Å of vacuum there"
+        )
+    if atoms.cell.handedness < 0:
+        atoms.cell = -atoms.cell.array  # The lattice is the same.
+    return atoms
