@@ -17,6 +17,13 @@ def add_choice(parser: Parser, teacher_help: str) -> None:
     add("--weights", metavar="KEY", help="a per-frame quality score, for dpp")
     add("--min-per-group", type=int, default=0, metavar="N", help="frames from each config_type")
     add(
+        "--keep",
+        nargs="+",
+        action="extend",
+        metavar="KEY=VALUE",
+        help="also take every frame that matches, such as config_type=IsolatedAtom",
+    )
+    add(
         "--min-distance",
         type=float,
         metavar="RATIO",
@@ -66,6 +73,7 @@ def choice_options(options: argparse.Namespace) -> "ChoiceOptions":
         "weights": options.weights,
         "min_per_group": options.min_per_group,
         "min_distance": options.min_distance,
+        "keep": options.keep,
         "cutoff": options.cutoff,
         "body_order": options.body_order,
         "degree": options.degree,

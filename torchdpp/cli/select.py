@@ -66,6 +66,7 @@ def run(command: str, arguments: list[str]) -> None:
     from torchdpp import PreparedPool, read
     from torchdpp.cli.outputs import check_outputs, write_outputs
     from torchdpp.cli.printing import progress
+    from torchdpp.curation.keeping import warn_of_isolated_atoms
 
     template = check_outputs(options)
     with launched_group(options.device) as group:
@@ -79,6 +80,7 @@ def run(command: str, arguments: list[str]) -> None:
     if is_first_rank():
         write_outputs(options, prepared, selection, time.perf_counter() - start, template)
         _summarise(options, selection)
+        warn_of_isolated_atoms(selection)
 
 
 def _curation(options: argparse.Namespace) -> "Curation":

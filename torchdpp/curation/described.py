@@ -17,6 +17,7 @@ from torchdpp.curation.descriptor_sources import (
     uses_default_basis,
 )
 from torchdpp.curation.features import FeatureStore, OutsideFeatures, SelectorInput
+from torchdpp.curation.keeping import kept_frames
 from torchdpp.curation.predictions import Predictions, predict
 from torchdpp.curation.settings import Curation
 from torchdpp.descriptors.ace import ACE
@@ -43,6 +44,7 @@ class DescribedPool:
     Attributes:
         candidates: Which frames may be chosen.
         frames: The candidates that this rank works on.
+        kept: The candidates that are not chosen among, because every draw has them.
         given: The labelled structures, if there are any.
         outside: The user's own features, if they take the place of descriptors.
         teacher: The pretrained potential that guides the choice, if there is one.
@@ -67,6 +69,7 @@ class DescribedPool:
         self.given = given if given is not None and len(given) else None
         self.candidates = find_candidates(pool, among, curation.min_distance, ranks, is_shard)
         self.frames = pool[self.candidates.local]
+        self.kept = kept_frames(pool, curation, self.candidates.indices, is_shard)
         self.outside = None if curation.features is None else OutsideFeatures(curation, pool)
         self.teacher = None if curation.teacher is None else load_teacher(curation.teacher)
         if self.teacher is not None:

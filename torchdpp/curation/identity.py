@@ -16,6 +16,8 @@ def choice_digest(prepared: PreparedPool) -> str:
         curation.min_per_group,
         conditions,
     )
+    if curation.keep:
+        parts += (prepared.described.kept,)
     if prepared.selector.reads_features:
         parts += (prepared.level, _features(prepared))
     if (teacher := prepared.described.teacher) is not None:

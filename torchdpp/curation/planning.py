@@ -56,10 +56,10 @@ def make_plan(
 
 
 def excluded_places(described: DescribedPool) -> np.ndarray:
-    """The user's ``exclude``, as places among the candidates."""
+    """The user's ``exclude`` and the kept frames, as places among the candidates."""
     candidates, exclude = described.candidates, described.curation.exclude
     excluded = row_indices("exclude", [] if exclude is None else exclude, candidates.pool_size, CPU)
-    return np.flatnonzero(np.isin(candidates.indices, excluded.numpy()))
+    return np.flatnonzero(np.isin(candidates.indices, np.union1d(excluded, described.kept)))
 
 
 def _force_sizes(described: DescribedPool, features: SelectorInput) -> np.ndarray | None:

@@ -19,6 +19,7 @@ from torchdpp.curation.described import DescribedPool
 from torchdpp.curation.descriptor_sources import input_files, names_a_network
 from torchdpp.curation.features import FeatureStore, Meter, no_meter
 from torchdpp.curation.force_design import ForceDesign
+from torchdpp.curation.keeping import with_kept
 from torchdpp.curation.planning import excluded_places, make_plan
 from torchdpp.curation.record import recorded_settings
 from torchdpp.curation.selection import Selection
@@ -93,7 +94,8 @@ class PreparedPool:
             settings["shortlist"] = self.curation.shortlist
         left_out = self.left_out + list(described.absurd.values())
         weights = prepared._config_weights(indices) if self.curation.config_weights else None
-        return Selection(self.pool, indices, settings, left_out, self.inputs, weights)
+        selection = Selection(self.pool, indices, settings, left_out, self.inputs, weights)
+        return with_kept(selection, self.described.kept, self.curation.keep)
 
     def choose(
         self, k: int | None = None, seed: int | None = 0, *, budget: float | None = None
@@ -102,7 +104,7 @@ class PreparedPool:
         to_spend = self._checked_amount(k, seed, budget)
         prepared = self._for_draw(to_spend, seed)
         warn_of_left_out("The teacher", list(prepared.described.absurd.values()))
-        return prepared._spend(to_spend, seed)
+        return torch.cat([prepared._spend(to_spend, seed), torch.from_numpy(self.described.kept)])
 
     def with_method(self, method: Method) -> "PreparedPool":
         """The same pool and features for another method, which skips what it cannot use.
@@ -287,7 +289,7 @@ class PreparedPool:
     @cached_property
     def _on_ace(self) -> "PreparedPool":
         """The same candidates and conditions, under the default method and descriptor."""
-        kept = ("train_on", "cost", "min_per_group", "groups", "exclude", "cache", "device")
+        kept = ("train_on", "cost", "min_per_group", "groups", "exclude", "keep", "cache", "device")
         settings = {name: getattr(self.curation, name) for name in kept}
         curation = Curation(given=self.described.given, **settings)
         return PreparedPool(

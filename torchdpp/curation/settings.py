@@ -44,6 +44,7 @@ class Curation:
         min_distance: Frames are left out if two atoms are closer than this share of the sum of
             their covalent radii.
         exclude: Indices of frames that are never chosen.
+        keep: Frames that match any ``"KEY=VALUE"`` are added to every draw, on top of its size.
         descriptor: Anything that :func:`featurize` takes, ``"ace"``, the path of a checkpoint, or a
             list of these. The default is an ACE basis that suits the pool.
         cutoff: Of that default basis, in Å.
@@ -83,6 +84,7 @@ class Curation:
     groups: Names | None = None
     min_distance: float | None = None
     exclude: Indices | None = None
+    keep: str | Sequence[str] | None = None
     descriptor: DescriptorSource | None = None
     cutoff: float | None = None
     body_order: int | None = None
@@ -134,6 +136,7 @@ class ChoiceOptions(TypedDict, total=False):
     groups: Names | None
     min_distance: float | None
     exclude: Indices | None
+    keep: str | Sequence[str] | None
     cutoff: float | None
     body_order: int | None
     degree: int | None
