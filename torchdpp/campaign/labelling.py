@@ -2,16 +2,39 @@
 
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import Calculator
 
+from torchdpp.campaign.convergence import ConvergenceCheck
+from torchdpp.campaign.fresh_labels import bare_structure
 from torchdpp.storage.class_paths import ClassSpec, instantiate
 from torchdpp.storage.whole_files import write_text
 from torchdpp.structures.labels import Labels, energy_of_forces
 from torchdpp.structures.pool import Pool
 from torchdpp.structures.reading import read
+
+
+class Slot(NamedTuple):
+    """The files of one calculation. It ends by leaving either a label or a failure."""
+
+    structure: Path
+    label: Path
+    failure: Path
+
+    @property
+    def is_settled(self) -> bool:
+        return self.label.exists() or self.failure.exists()
+
+
+def slots_in(folder: Path) -> list[Slot]:
+    slots = []
+    for structure in sorted(folder.glob("structure-*.extxyz")):
+        label = structure.with_name(structure.name.replace("structure", "label"))
+        slots.append(Slot(structure, label, label.with_suffix(".failed")))
+    return slots
 
 
 class Labeller:
@@ -27,36 +50,31 @@ class Labeller:
         """What a run's folder remembers of the calculator."""
         return self._source if self._is_named else type(self._source).__name__
 
-    def label(self, folder: Path) -> tuple[list[Atoms], list[Path]]:
-        """Compute the labels that the folder lacks. Return its labelled frames and its failures."""
-        frames, failures = [], []
-        for source in sorted(folder.glob("structure-*.extxyz")):
-            target = source.with_name(source.name.replace("structure", "label"))
-            failure = target.with_suffix(".failed")
-            if not (target.exists() or failure.exists()):
-                self._label_one(read(source)[0], target, failure)
-            if target.exists():
-                frames.append(read(target)[0])
-            else:
-                failures.append(failure)
-        return frames, failures
+    def label(self, folder: Path) -> int:
+        """Compute the labels that the folder lacks. Unlike a queue, it leaves none to wait for."""
+        for slot in slots_in(folder):
+            if not slot.is_settled:
+                self._label_one(slot)
+        return 0
 
-    def _label_one(self, atoms: Atoms, target: Path, failure: Path) -> None:
+    def _label_one(self, slot: Slot) -> None:
+        atoms = bare_structure(read(slot.structure)[0])
         try:
             atoms.calc = Labels(atoms, _calculate(atoms.copy(), self._calculator()))
         except Exception as error:  # A calculator can fail in any way, and the run goes on.
-            write_text(failure, f"{type(error).__name__}: {error}\n")
+            write_text(slot.failure, f"{type(error).__name__}: {error}\n")
         else:
-            Pool([atoms]).write(target)
+            Pool([atoms]).write(slot.label)
 
     def _calculator(self) -> Calculator:
         return instantiate(self._source) if self._is_named else self._source
 
 
 def _calculate(atoms: Atoms, calculator: Calculator) -> dict[str, np.ndarray | float]:
-    atoms.calc = calculator
+    atoms.calc, check = calculator, ConvergenceCheck(calculator)
     results = {"forces": atoms.get_forces(apply_constraint=False)}
     results["energy"] = energy_of_forces(atoms)
+    check.require_convergence()
     if atoms.pbc.all() and "stress" in getattr(calculator, "implemented_properties", ()):
         with suppress(NotImplementedError):  # some codes offer it in some modes only
             results["stress"] = atoms.get_stress(apply_constraint=False)

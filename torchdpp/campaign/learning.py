@@ -3,28 +3,38 @@
 import copy
 import logging
 import os
+import warnings
 from dataclasses import astuple
+from functools import partial
 from pathlib import Path
+from types import FunctionType
 
 from ase.calculators.calculator import Calculator
 from lightning import LightningModule
 
 from torchdpp.campaign.acquisition import UNCERTAINTIES, rehearse
 from torchdpp.campaign.dynamics import Sampling
-from torchdpp.campaign.labelling import Labeller
+from torchdpp.campaign.jobs.template import Template
+from torchdpp.campaign.labelling import Labeller, slots_in
+from torchdpp.campaign.queueing import Queue
 from torchdpp.campaign.rounds import Campaign, Summary
+from torchdpp.curation.descriptor_sources import named_sources
 from torchdpp.curation.record import descriptors_in_words
 from torchdpp.curation.settings import Curation, DescriptorSource
 from torchdpp.model_interface import Interatomic, Uncertain
 from torchdpp.numerics.checks import whole_number
-from torchdpp.selectors.dispatch import Method, as_selector
+from torchdpp.selectors.custom import Custom
+from torchdpp.selectors.dispatch import Method, algorithm_identity, as_selector
 from torchdpp.storage.class_paths import ClassSpec, instantiate
-from torchdpp.storage.run_folders import claim_folder
+from torchdpp.storage.identity import behaviour_digest
+from torchdpp.storage.run_folders import claim_folder, stored_settings
 from torchdpp.structures.pool import Pool, geometry_digest, references_only
 from torchdpp.structures.reading import PoolLike, open_pool
 from torchdpp.training.quiet import TrainerOptions
+from torchdpp.warning_classes import DataWarning
 
 FORMAT_VERSION = 1
+OWN_CODE = "selector_or_descriptor_code"
 PRODUCTS = ("labelled.extxyz", "last.ckpt", "round-000")
 log = logging.getLogger("torchdpp")
 DEFAULT_MODEL = {
@@ -35,9 +45,12 @@ DEFAULT_MODEL = {
 
 def learn(
     structures: PoolLike,
-    calculator: Calculator | ClassSpec,
-    output: str | os.PathLike[str],
+    calculator: Calculator | ClassSpec | None = None,
+    output: str | os.PathLike[str] | None = None,
     *,
+    template: str | os.PathLike[str] | None = None,
+    format: str | None = None,
+    skip_unfinished: bool = False,
     model: LightningModule | ClassSpec | None = None,
     method: Method = "dpp",
     descriptor: DescriptorSource | None = None,
@@ -63,6 +76,10 @@ def learn(
         structures: Where dynamics starts: ``Atoms``, a list of them, or paths.
         calculator: Any ASE calculator, or ``class_path`` and ``init_args`` to make one a label.
         output: A folder.
+        template: In place of a calculator, a folder as for :func:`write_jobs`. The call then
+            writes a round's jobs and returns. The next call gathers them and goes on.
+        format: As for :func:`write_jobs`.
+        skip_unfinished: Go on without the jobs that are not run, cut short or missing.
         model: An untrained ``Potential``, or its ``class_path`` and ``init_args``.
         method: Any of :func:`select`, conditioned on the training set where it can be.
             Or the most uncertain frames: by ``"grade"``, or for ``LinearACE`` by ``"variance"``
@@ -83,8 +100,13 @@ def learn(
         seed: Fixes every random choice.
 
     Returns:
-        A summary of each round.
+        A summary of each round. ``energy_rmse`` (eV/atom) and ``force_rmse`` (eV/Å) are the errors
+        on its new labels before the refit, and those with ``fitted_`` in front are after it. If
+        jobs are to be run, the last summary has their folder in ``jobs`` and their number in
+        ``waiting``.
     """
+    if output is None:
+        raise ValueError("learn needs an output folder (-o).")
     starts = open_pool(structures)
     first_frames = (
         [] if labelled is None else list(references_only(open_pool(labelled), "labelled"))
@@ -100,7 +122,7 @@ def learn(
         starts,
         first_frames,
         _untrained(model, Pool([*starts, *first_frames])),
-        Labeller(calculator),
+        _labeller(calculator, template, format, skip_unfinished, starts, Path(output)),
         sampling,
         Curation(method, descriptor=descriptor, level=level, min_distance=min_distance),
         labels_per_round,
@@ -114,8 +136,32 @@ def learn(
     for number in range(rounds + 1):
         before = len(campaign.labelled)
         history.append(campaign.run_round(number))
+        if "waiting" in history[-1]:
+            _log_waiting(history[-1])
+            break
         _log_round(history[-1], len(campaign.labelled) - before)
+        _warn_of_failures(campaign.folder / f"round-{number:03}")
     return history
+
+
+def _labeller(
+    calculator: Calculator | ClassSpec | None,
+    template: str | os.PathLike[str] | None,
+    format: str | None,
+    skip_unfinished: bool,
+    starts: Pool,
+    output: Path,
+) -> Labeller | Queue:
+    if (calculator is None) == (template is None):
+        raise ValueError("Give either a calculator, or a template (--template) for jobs.")
+    if template is None:
+        if format is not None or skip_unfinished:
+            raise ValueError("format and skip_unfinished are for jobs, and need a template.")
+        return Labeller(calculator)
+    opened = Template(template, format)
+    opened.check_destination(output)
+    opened.check(starts)
+    return Queue(opened, skip_unfinished)
 
 
 def _untrained(model: LightningModule | ClassSpec | None, frames: Pool) -> LightningModule:
@@ -148,6 +194,7 @@ def _settings(campaign: Campaign, trainer: TrainerOptions | None) -> dict[str, o
         "model": [type(model).__name__, model.rebuild_arguments(), trainer],
         "method": method if method in UNCERTAINTIES else repr(as_selector(method)),
         "descriptor": descriptors_in_words(curation),
+        OWN_CODE: _own_code(campaign),
         "level": None if curation.level == "sites" else curation.level,
         "min_distance": curation.min_distance,
         "dynamics": astuple(campaign.sampling),
@@ -156,9 +203,51 @@ def _settings(campaign: Campaign, trainer: TrainerOptions | None) -> dict[str, o
     }
 
 
+def _own_code(campaign: Campaign) -> str | None:
+    """A digest of the user's own selector and descriptors, whose names say little about them."""
+    stored = stored_settings(campaign.folder, "learn")
+    if stored is not None and OWN_CODE not in stored:  # An earlier release began this run.
+        return None
+    curation = campaign.curation
+    parts: list[object] = [
+        source for source in named_sources(curation) if isinstance(source, FunctionType | partial)
+    ]
+    if curation.method not in UNCERTAINTIES:
+        selector = as_selector(curation.method)
+        if isinstance(selector, Custom) or not type(selector).__module__.startswith("torchdpp."):
+            parts.append(algorithm_identity(selector))
+    return behaviour_digest(tuple(parts)) if parts else None
+
+
 def _log_round(summary: Summary, new: int) -> None:
     notes = "".join(f"; a run was stopped because {cause}" for cause in summary.get("blow_ups", ()))
     log.info(
         f"Round {summary['round']}: {new} new labels, {summary['failed']} failed, "
         f"{summary['labels']} in all{notes}."
     )
+    for prefix, when in (("", "before the fit"), ("fitted_", "after the fit")):
+        if f"{prefix}force_rmse" in summary:
+            log.info(
+                f"  RMSE on the new labels {when}: "
+                f"energy {1e3 * summary[f'{prefix}energy_rmse']:.1f} meV/atom, "
+                f"forces {1e3 * summary[f'{prefix}force_rmse']:.1f} meV/Å"
+            )
+
+
+def _log_waiting(summary: Summary) -> None:
+    log.info(
+        f"Round {summary['round']} waits for {summary['waiting']} jobs in {summary['jobs']}. "
+        "Run them, and then repeat this command. Once any is done, --skip-unfinished goes on "
+        "without the others."
+    )
+
+
+def _warn_of_failures(folder: Path) -> None:
+    failures = [slot.failure for slot in slots_in(folder) if not slot.label.exists()]
+    if failures:
+        warnings.warn(
+            f"{len(failures)} calculations gave no label, such as {failures[0]}: "
+            f"{failures[0].read_text().strip()[:200]}",
+            DataWarning,
+            stacklevel=3,
+        )

@@ -6,21 +6,25 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from ase import Atoms
 from lightning import LightningModule
 
 from torchdpp.campaign.acquisition import acquire
 from torchdpp.campaign.dynamics import Sampling, run_dynamics
-from torchdpp.campaign.labelling import Labeller
+from torchdpp.campaign.fresh_labels import bare_structure
+from torchdpp.campaign.labelling import Labeller, slots_in
+from torchdpp.campaign.queueing import JOBS, Queue
 from torchdpp.curation.settings import Curation
 from torchdpp.numerics.seeds import child_seed, generator
 from torchdpp.storage.checkpoints import load_model
 from torchdpp.storage.whole_files import write_text, written_whole
 from torchdpp.structures.pool import Pool
+from torchdpp.structures.reading import read
 from torchdpp.training.datamodule import CurationDataModule
 from torchdpp.training.quiet import TrainerOptions, quiet_trainer
 
-# The round's number, its counts of labels and failures, and how its dynamics went.
+# The round's number, its counts of labels and failures, its errors, and how its dynamics went.
 Summary = dict[str, Any]
 
 
@@ -32,7 +36,7 @@ class Campaign:
     starts: Pool
     labelled: list[Atoms]
     untrained: LightningModule
-    labeller: Labeller
+    labeller: Labeller | Queue
     sampling: Sampling
     curation: Curation
     labels_per_round: int
@@ -40,14 +44,19 @@ class Campaign:
     seed: int
 
     def run_round(self, number: int) -> Summary:
-        """Propose structures, label them, and refit."""
+        """Propose structures, label them, and refit. A queue may leave the round waiting."""
         place = self._round_folder(number)
         if not place.exists():
             if number == 0:
                 _store_proposal(place, self._rattled_starts(), {})
             else:
                 _store_proposal(place, *self._from_dynamics(number))
-        new, failures = self.labeller.label(place)
+        if waiting := self.labeller.label(place):
+            counts = {"round": number, "labels": len(self.labelled), "failed": 0}
+            return counts | {"waiting": waiting, "jobs": str(place / JOBS)}
+        slots = slots_in(place)
+        new = [read(slot.label)[0] for slot in slots if slot.label.exists()]
+        failures = [slot.failure for slot in slots if not slot.label.exists()]
         if not new and not self.labelled:
             raise ValueError(
                 f"Every first calculation failed, as in {failures[0]}: "
@@ -61,13 +70,33 @@ class Campaign:
         with written_whole(self.folder / "last.ckpt") as scratch:
             scratch.write_bytes(checkpoint.read_bytes())
         counts = {"round": number, "labels": len(self.labelled), "failed": len(failures)}
-        return counts | json.loads((place / "dynamics.json").read_text())
+        dynamics = json.loads((place / "dynamics.json").read_text())
+        return counts | dynamics | self._errors(number, new)
+
+    def _errors(self, number: int, new: list[Atoms]) -> Summary:
+        """On the round's labels: those of the model before it saw them, and after the refit."""
+        errors = {}
+        for prefix, fitted_in in (("", number - 1), ("fitted_", number)):
+            if new and fitted_in >= 0:
+                calculator = self._model_of(fitted_in).calculator()
+                energy_gaps = [
+                    (calculator.get_potential_energy(atoms) - atoms.calc.results["energy"])
+                    / len(atoms)
+                    for atoms in new
+                ]
+                force_gaps = [calculator.get_forces(a) - a.calc.results["forces"] for a in new]
+                errors[f"{prefix}energy_rmse"] = _rms(np.array(energy_gaps))
+                errors[f"{prefix}force_rmse"] = _rms(np.concatenate(force_gaps))
+        return errors
+
+    def _model_of(self, number: int) -> LightningModule:
+        return load_model(self._round_folder(number) / "model.ckpt", type(self.untrained))
 
     def _rattled_starts(self) -> list[Atoms]:
         if self.labelled:
             return []
         rng, count = generator(self.seed, 4, 0), max(self.labels_per_round, len(self.starts))
-        frames = [self.starts[index % len(self.starts)].copy() for index in range(count)]
+        frames = [bare_structure(self.starts[index % len(self.starts)]) for index in range(count)]
         for atoms in frames:
             displacements = rng.normal(0, self.sampling.rattle, (len(atoms), 3))
             atoms.set_positions(atoms.positions + displacements)
@@ -75,9 +104,10 @@ class Campaign:
 
     def _from_dynamics(self, number: int) -> tuple[list[Atoms], Summary]:
         rng = generator(self.seed, 4, number)
-        model = load_model(self._round_folder(number - 1) / "model.ckpt", type(self.untrained))
+        model = self._model_of(number - 1)
         calculator = model.calculator()
-        runs = [run_dynamics(atoms, calculator, self.sampling, rng) for atoms in self.starts]
+        starts = map(bare_structure, self.starts)
+        runs = [run_dynamics(atoms, calculator, self.sampling, rng) for atoms in starts]
         # The last sound step of a run that blew up is where the potential is most wrong.
         frames = [run.frames.pop() for run in runs if run.failure][: self.labels_per_round]
         candidates = Pool([frame for run in runs for frame in run.frames])
@@ -97,6 +127,10 @@ class Campaign:
 
     def _round_folder(self, number: int) -> Path:
         return self.folder / f"round-{number:03}"
+
+
+def _rms(gaps: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(gaps**2)))
 
 
 def _store_proposal(place: Path, frames: list[Atoms], dynamics: Summary) -> None:

@@ -16,6 +16,14 @@ def run(command: str, arguments: list[str]) -> None:
     add("-o", "--output", metavar="DIR", help="the run's folder; an existing run is resumed")
     add("--structures", nargs="+", metavar="FILE", help="where dynamics starts")
     add("--labelled", nargs="+", metavar="FILE", help="labelled frames to start from")
+    add("--template", metavar="DIR", help="write jobs as select does, in place of a calculator")
+    add("--format", metavar="NAME", help="of the jobs' structures, for a code that is not known")
+    add(
+        "--skip-unfinished",
+        action="store_true",
+        default=None,
+        help="go on without the jobs that are not run, cut short or missing",
+    )
     add("--method", help="a method of select, or grade, variance or committee")
     add("--descriptor", nargs="+", metavar="MODEL", help="or ace; the default is the current model")
     add("--level", choices=("frames", "sites", "forces"), help="what selection looks at")
@@ -28,15 +36,20 @@ def run(command: str, arguments: list[str]) -> None:
     settings = load_config(config) | {
         key: value for key, value in flags.items() if value is not None
     }
+    if flags["template"] is not None:
+        settings.pop("calculator", None)
     from torchdpp import learn
+    from torchdpp.cli.printing import say, saying_the_log
 
     try:
         inspect.signature(learn).bind(**settings)
     except TypeError as error:
         raise ValueError(f"{config}: {error}.") from error
     settings["structures"] = _structures(settings["structures"])
-    learn(**settings)
-    print(f"The potential is {settings['output']}/last.ckpt, with labelled.extxyz beside it.")
+    with saying_the_log():
+        history = learn(**settings)
+    if "waiting" not in history[-1] or len(history) > 1:
+        say(f"The potential is {settings['output']}/last.ckpt, with labelled.extxyz beside it.")
 
 
 def _structures(entry: str | dict[str, Any] | list) -> "PoolLike":

@@ -43,8 +43,8 @@ def check_job_folder(output: Target, template: Template | None, format: str | No
     if template is None or template.inputs is None:
         check_target(folder, [], format)
     check_free(folder, [])
-    if template is not None and Path(output).resolve().is_relative_to(template.folder.resolve()):
-        raise ValueError(f"{output} is inside the template, which every job gets a copy of.")
+    if template is not None:
+        template.check_destination(output)
 
 
 def fill_jobs(

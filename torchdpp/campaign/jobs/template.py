@@ -68,6 +68,10 @@ class Template:
         if unsent:
             caution(self.folder, f"the jobs take their spin from here, not from {some_of(unsent)}")
 
+    def check_destination(self, output: str | os.PathLike[str]) -> None:
+        if Path(output).resolve().is_relative_to(self.folder.resolve()):
+            raise ValueError(f"{output} is inside the template, which every job gets a copy of.")
+
     def fill(self, job: Path, frames: Pool, index: int) -> None:
         """Write the folder of one frame. A file that is there already is not replaced."""
         replaced = set() if self.inputs is None else self.inputs.replaced

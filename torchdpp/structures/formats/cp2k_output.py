@@ -75,6 +75,12 @@ def unconverged_energies(path: Path) -> list[float]:
     return [float(found[2]) for _, text in failures if (found := ENERGY.search(text))]
 
 
+def last_scf_has_failed(path: Path) -> bool:
+    """For a log that a running CP2K is still writing."""
+    *_, (_, last) = sections(path, "SCF WAVEFUNCTION OPTIMIZATION")
+    return NOT_CONVERGED in last
+
+
 def _frame(log: str, path: Path) -> Atoms:
     table = re.search(r"(?is)ATOMIC COORDINATES IN angstrom\s+Atom[^\n]*\s+(.*?)\n *\n", log)
     box = box_in(log)

@@ -1,0 +1,77 @@
+"""The labels of one round, computed by jobs that the user submits between two calls."""
+
+import logging
+from pathlib import Path
+
+from ase import Atoms
+
+from torchdpp.campaign.jobs.gathering import gather
+from torchdpp.campaign.jobs.outputs import Status
+from torchdpp.campaign.jobs.sending import fill_jobs
+from torchdpp.campaign.jobs.template import Template
+from torchdpp.campaign.jobs.verdicts import Job
+from torchdpp.campaign.labelling import Slot, slots_in
+from torchdpp.storage.whole_files import write_text, written_whole
+from torchdpp.structures.labels import label_of
+from torchdpp.structures.pool import Pool
+from torchdpp.structures.reading import read
+
+log = logging.getLogger("torchdpp")
+JOBS = "jobs"
+# These may yet give a label without the user's help, or only need to be copied back.
+UNFINISHED = (Status.NOT_RUN, Status.CUT_SHORT, Status.MISSING)
+
+
+class Queue:
+    """Stands in for a ``Labeller``. With ``skip_unfinished``, it does not wait for slow jobs."""
+
+    def __init__(self, template: Template, skip_unfinished: bool) -> None:
+        self.template, self._skip_unfinished = template, skip_unfinished
+
+    @property
+    def identity(self) -> object:
+        """The template's text does not count, since a user mends it as jobs fail."""
+        inputs = self.template.inputs
+        return f"jobs for {self.template.format if inputs is None else inputs.code}"
+
+    def label(self, folder: Path) -> int:
+        """Write the round's jobs, or take their results. Returns how many are waited for."""
+        slots = slots_in(folder)
+        if all(slot.is_settled for slot in slots):
+            return 0
+        if not (folder / JOBS).exists():
+            frames = Pool([read(slot.structure)[0] for slot in slots])
+            with written_whole(folder / JOBS) as scratch:
+                fill_jobs(scratch, frames, self.template, self.template.format)
+            return len(slots)
+        gathered = gather(folder / JOBS)
+        for line in gathered.summary():
+            log.info(line)
+        jobs = gathered.jobs[: len(slots)]  # Any folders that the user has added come last.
+        labels = list(map(_label_of, jobs))
+        if all(atoms is None for atoms in labels):
+            return len(slots)
+        unfinished = [
+            job
+            for slot, job in zip(slots, jobs, strict=True)
+            if job.status in UNFINISHED and not slot.is_settled
+        ]
+        if unfinished and not self._skip_unfinished:
+            return len(unfinished)
+        for slot, job, atoms in zip(slots, jobs, labels, strict=True):
+            if not slot.is_settled:
+                _settle(slot, job, atoms)
+        return 0
+
+
+def _label_of(job: Job) -> Atoms | None:
+    return next((atoms for atoms in job.labelled if label_of(atoms, "forces") is not None), None)
+
+
+def _settle(slot: Slot, job: Job, atoms: Atoms | None) -> None:
+    if atoms is not None:
+        Pool([atoms]).write(slot.label)
+    elif job.status is Status.DONE:
+        write_text(slot.failure, "failed: it printed no forces\n")
+    else:
+        write_text(slot.failure, f"{job.status}: {job.reason}\n")
