@@ -17,7 +17,8 @@ class Calculator(ase_calculator.Calculator):
     """Energy, forces and stress, and how far the structure is from the training set.
 
     ``results["extrapolation_grade"]`` is the highest MaxVol grade of any atom, and
-    ``results["extrapolation_grades"]`` has each atom's. They need a run that reached its end.
+    ``results["extrapolation_grades"]`` has each atom's. They need a checkpoint from the end of a
+    run, or one that was kept as the best.
 
     Args:
         model: The path of a checkpoint, or a trained ``Potential``.
@@ -44,6 +45,11 @@ class Calculator(ase_calculator.Calculator):
         system_changes: Sequence[str] = ase_calculator.all_changes,
     ) -> None:
         super().calculate(atoms, properties, system_changes)
+        if self._inverse is None and any(name.startswith("extrapolation") for name in properties):
+            raise ValueError(
+                "The model has no extrapolation grade. That needs site_features, and a "
+                "checkpoint from the end of a run or one that was kept as the best."
+            )
         if unseen := sorted(set(self.atoms.symbols) - self.model.trained_elements):
             known = ", ".join(sorted(self.model.trained_elements))
             raise ValueError(f"The model never saw {', '.join(unseen)}: it was trained on {known}.")

@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Batch
 
-from torchdpp_models.metrics import has_label
+from torchdpp_models.metrics import has_label, label_weights
 
 
 class Calibration:
-    """Sums over training frames, in a form that can be added up across ranks.
+    """Weighted sums over training frames, in a form that can be added up across ranks.
 
     Attributes:
         gram: Of each frame's shares of the elements, with its energy per atom as a last column.
@@ -24,10 +24,13 @@ class Calibration:
         table = self.gram.new_zeros(len(batch.atoms), len(self.gram))
         table.index_put_((batch.batch, species), table.new_ones(()), accumulate=True)
         table[:, -1] = batch.energy
+        table *= label_weights(batch, "energy").sqrt()[:, None]
         table = (table / batch.atoms[:, None])[has_label(batch, "energy")]
-        forces = batch.forces[has_label(batch, "forces")]
         self.gram += table.T @ table
-        self.forces += torch.tensor([forces.numel(), forces.square().sum()])
+        has_forces = has_label(batch, "forces")
+        weights = label_weights(batch, "forces")[has_forces]
+        squares = batch.forces[has_forces].square().sum(dim=1)
+        self.forces += torch.stack([3 * weights.sum(), weights @ squares])
 
     def reference_energies(self) -> Tensor:
         """``[elements]``: the least-squares energy of one atom of each, in eV."""

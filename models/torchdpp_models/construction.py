@@ -64,6 +64,7 @@ class Constructible(LightningModule):
         self.register_buffer("energy_scale", torch.ones((), dtype=torch.float64))
         self.register_buffer("calibrated", torch.tensor(False))
         self.build()
+        self.to(self.device)
         self.is_built = True
         self.hparams.update(elements=self.elements, cutoff=self.cutoff)
 
@@ -119,13 +120,20 @@ class Constructible(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: Checkpoint) -> None:
         saved = _our_part(checkpoint)["settings"]
-        # Layers are kept where they can be, because an optimiser may hold their weights already.
         if self.is_built and saved == self.rebuild_arguments():
             return
-        self.is_built = False
+        before = dict(vars(self))
         self.restore(saved)
         self.hparams.update({k: v for k, v in saved.items() if getattr(self, k, None) is v})
+        # Layers are kept where they can be, because an optimiser may hold their weights already.
+        if not all(_is_same(before.get(name), value) for name, value in vars(self).items()):
+            self.is_built = False
         self.build_if_ready()
+
+
+def _is_same(before: object, after: object) -> bool:
+    is_plain = isinstance(before, str | int | float | list | tuple)
+    return before is after or (is_plain and before == after)
 
 
 def _our_part(checkpoint: Checkpoint) -> dict[str, Any]:

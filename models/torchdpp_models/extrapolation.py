@@ -1,6 +1,6 @@
 """The MaxVol extrapolation grade: how far a site lies outside the training sites."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -8,6 +8,7 @@ from torch_geometric.data import Batch
 
 from torchdpp import select
 from torchdpp.selectors import MaxVol
+from torchdpp_models.metrics import is_trained_on
 from torchdpp_models.ranks import from_all_ranks
 from torchdpp_models.site_model import SiteModel
 
@@ -17,9 +18,10 @@ FLOOR = 1e-3
 
 
 @torch.no_grad()
-def training_active_set(model: SiteModel) -> Tensor:
-    """The active set of all the frames that the model is being trained on, across ranks."""
-    features = (model.site_features(batch.to(model.device)) for batch in _training_share(model))
+def training_active_set(model: SiteModel, kinds: Sequence[str]) -> Tensor:
+    """The active set of all training frames that have a label of these kinds, across ranks."""
+    batches = (batch.to(model.device) for batch in _training_share(model))
+    features = (model.site_features(b)[is_trained_on(b, kinds)[b.batch]] for b in batches)
     parts = from_all_ranks(model, active_set(features))
     return active_set(parts) if len(parts) > 1 else parts[0]
 
@@ -53,7 +55,7 @@ def _training_share(model: SiteModel) -> Iterator[Batch]:
 
 def _extend(active: Tensor | None, sites: Tensor) -> Tensor:
     if active is None:
-        peaks = sites.abs().amax(dim=0)
+        peaks = sites.abs().amax(dim=0) if len(sites) else sites.new_zeros(sites.shape[1])
         active = torch.diag(FLOOR * peaks.clamp(min=FLOOR * float(peaks.max()) or 1.0))
     else:
         sites = sites[grades(sites, torch.linalg.inv(active)) > TOLERANCE]

@@ -41,6 +41,8 @@ class LinearACE(Potential):
         stress_weight: Of each frame's mean squared error of stress components, in eV/Å^3.
     """
 
+    exact = (*Potential.exact, "coefficients")
+
     def __init__(
         self,
         elements: Sequence[str] | None = None,

@@ -94,6 +94,8 @@ class MessagePassingPotential(Potential):
         )
 
     def on_train_batch_start(self, batch: Batch, index: int) -> None:
+        if self.trainer.lr_scheduler_configs:  # Lightning's search for a rate has its own schedule.
+            return
         # A function of the step alone, so a run is the same wherever it is stopped and resumed.
         done = min(self.global_step / self.decay_steps, 1)
         shape = min((self.global_step + 1) / 50, 1) * (0.005 + math.cos(done * math.pi / 2) ** 2)

@@ -1,5 +1,7 @@
 """Errors over an epoch, summed across batches and ranks."""
 
+from collections.abc import Sequence
+
 import torch
 from lightning import LightningModule
 from torch import Tensor
@@ -11,7 +13,19 @@ from torchdpp_models.ranks import summed_over_ranks
 def has_label(batch: Batch, kind: str) -> Tensor:
     """Which rows of the label ``kind`` count: those that exist, in frames that are not padding."""
     frames = batch[f"has_{kind}"] & ~batch.padding
+    if kind == "stress":
+        return frames & has_volume(batch)
     return frames[batch.batch] if kind == "forces" else frames
+
+
+def has_volume(batch: Batch) -> Tensor:
+    """``[frames]``. Without a full cell, a stress means nothing."""
+    return batch.cell.det() != 0
+
+
+def is_trained_on(batch: Batch, kinds: Sequence[str]) -> Tensor:
+    """``[frames]``: which have any of these labels, with a weight above zero."""
+    return torch.stack([batch[f"has_{kind}"] for kind in kinds]).any(dim=0)
 
 
 def label_weights(batch: Batch, kind: str) -> Tensor:

@@ -13,9 +13,16 @@ from torch_geometric.data import Batch
 from torchdpp import DataWarning
 from torchdpp_models.calculator import Calculator
 from torchdpp_models.calibration import Calibration
-from torchdpp_models.construction import NOT_BUILT
-from torchdpp_models.extrapolation import training_active_set
-from torchdpp_models.metrics import ErrorSums, compared, has_label, label_weights
+from torchdpp_models.construction import NOT_BUILT, Checkpoint
+from torchdpp_models.extrapolation import grades, training_active_set
+from torchdpp_models.metrics import (
+    ErrorSums,
+    compared,
+    has_label,
+    has_volume,
+    is_trained_on,
+    label_weights,
+)
 from torchdpp_models.ranks import from_all_ranks, summed_over_ranks
 from torchdpp_models.site_model import SiteModel
 
@@ -49,6 +56,9 @@ class Potential(SiteModel):
                 f"Loss weights must be zero or more, and not all zero: {self.weights}."
             )
         self._errors = ErrorSums()
+        self._is_fitting = False
+        self._graded_step = -1
+        self._inverse: Tensor | None = None
 
     @property
     def trains_on(self) -> list[str]:
@@ -89,9 +99,16 @@ class Potential(SiteModel):
         self.energy_scale.fill_(sums.energy_scale())
         self.calibrated.fill_(True)
 
+    def _grade(self) -> None:
+        """Bring the active set up to date with the weights. Every rank must call this."""
+        if self.has_site_features and self._graded_step != self.global_step:
+            self.active_set = training_active_set(self, self.trains_on)
+            self._graded_step = self.global_step
+
     # The rest are Lightning's hooks, in the order in which it calls them.
 
     def setup(self, stage: str) -> None:
+        self._is_fitting = False  # An earlier run may have been interrupted.
         structures = getattr(getattr(self.trainer, "datamodule", None), "candidates", None)
         if structures is not None:
             self.adapt(structures)
@@ -99,6 +116,7 @@ class Potential(SiteModel):
             raise ValueError(NOT_BUILT)
 
     def on_train_start(self) -> None:
+        self._is_fitting, self._graded_step, self.active_set = True, -1, None
         if not self.calibrated:
             assert self.trainer.train_dataloader is not None
             self.calibrate(self.trainer.train_dataloader)
@@ -113,7 +131,11 @@ class Potential(SiteModel):
         return loss
 
     def on_train_batch_end(self, outputs: STEP_OUTPUT, batch: Batch, index: int) -> None:
-        self.trained_elements |= {chemical_symbols[z] for z in batch.z.unique().tolist()}
+        numbers = batch.z[is_trained_on(batch, self.trains_on)[batch.batch]]
+        self.trained_elements |= {chemical_symbols[z] for z in set(numbers.tolist())}
+        if "stress" in self.trains_on and (batch.has_stress & ~has_volume(batch)).any():
+            message = "A training frame has a stress but no cell, so that stress is masked."
+            warnings.warn(message, DataWarning, stacklevel=2)
 
     def on_train_epoch_end(self) -> None:
         trainer = self.trainer
@@ -123,10 +145,23 @@ class Potential(SiteModel):
             or self.current_epoch + 1 == trainer.max_epochs
             or self.global_step == trainer.max_steps
         )
-        if is_last and self.has_site_features:
-            self.active_set = training_active_set(self)
+        if is_last:
+            self._grade()
+
+    def on_save_checkpoint(self, checkpoint: Checkpoint) -> None:
+        if self._is_fitting and self._graded_step != self.global_step:
+            # Grading costs a pass over the frames, so it is done only for weights that may be kept.
+            trainer = self.trainer
+            keeps_best = any(getattr(c, "monitor", None) for c in trainer.checkpoint_callbacks)
+            if keeps_best or trainer.should_stop or self.global_step == trainer.max_steps:
+                self._grade()
+            else:
+                self.active_set = None
+        super().on_save_checkpoint(checkpoint)
 
     def on_train_end(self) -> None:
+        self._grade()
+        self._is_fitting = False
         if unseen := [e for e in self.elements if e not in self.trained_elements]:
             warnings.warn(
                 f"No training frame holds {', '.join(unseen)}.", DataWarning, stacklevel=2
@@ -154,6 +189,15 @@ class Potential(SiteModel):
 
     def on_predict_start(self) -> None:
         self.require_training()
+        active = self.active_set
+        self._inverse = None if active is None else torch.linalg.inv(active.to(self.device))
 
     def predict_step(self, batch: Batch, index: int) -> dict[str, Tensor]:
-        return self(batch, stress=True) | {"frame": batch.frame, "atoms": batch.atoms}
+        prediction = self(batch, stress=True) | {"frame": batch.frame, "atoms": batch.atoms}
+        if self._inverse is not None:
+            of_sites = grades(self.site_features(batch), self._inverse)
+            prediction["extrapolation_grades"] = of_sites
+            prediction["extrapolation_grade"] = torch.segment_reduce(
+                of_sites, "max", lengths=batch.atoms
+            )
+        return prediction

@@ -44,6 +44,8 @@ class LinearFit(LeastSquares):
 
     def add_stresses(self, gradients: Tensor, stresses: Tensor, volumes: Tensor) -> None:
         """Add ``[frames, 3, 3, d]`` derivatives by the strain, and ``[frames, 3, 3]`` stresses."""
+        if not bool((volumes > 0).all()):
+            raise ValueError("A stress needs a cell, but one of the volumes is not above zero.")
         rows = (gradients + gradients.transpose(1, 2)) / (2 * volumes[:, None, None, None])
         scale = self.stress_weight**0.5 / 3
         self.add(scale * rows.flatten(0, 2), scale * stresses.flatten())

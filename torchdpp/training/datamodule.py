@@ -27,7 +27,7 @@ from torchdpp.structures.reading import PoolLike, ReadingOptions
 from torchdpp.structures.supervision import check_labels
 from torchdpp.training.loading import Cursor, Graphs, Loader, Order, make_loader
 from torchdpp.training.sources import Sources
-from torchdpp.training.state import RunState
+from torchdpp.training.state import NOT_STARTED, RunState
 from torchdpp.training.subsets import Reselection, Subset, Subsets
 from torchdpp.training.teaching import passes_and_length
 
@@ -279,12 +279,18 @@ class CurationDataModule(LightningDataModule):
         return self.trainer.lightning_module.on_before_batch_transfer(batch, dataloader_idx)
 
     def state_dict(self) -> dict[str, Any]:
+        if self._run.subset is None:
+            # Lightning's tuners save a run before it starts, and load that to undo their trials.
+            return {} if self.trainer is None else dict(NOT_STARTED)
         return self._run.saved(self._sources, self._settings())
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         if not state_dict or (self.trainer is not None and self.trainer.state.fn != "fit"):
             return  # Other stages may well be run on other files.
-        self._run = RunState.loaded(state_dict, self._sources, self._settings())
+        if state_dict == NOT_STARTED:
+            self._run = self._run.rewound()
+        else:
+            self._run = RunState.loaded(state_dict, self._sources, self._settings())
         self._graphs.pop("train", None)
 
     def _settings(self) -> dict[str, object]:

@@ -12,6 +12,7 @@ from torchdpp.training.subsets import Subset
 from torchdpp.warning_classes import DataWarning
 
 FORMAT_VERSION = 1
+NOT_STARTED = {"version": FORMAT_VERSION, "selected": None}
 KEPT_SETTINGS = ("size", "budget")  # The stored subset stays, even if these change.
 
 
@@ -31,9 +32,12 @@ class RunState:
     cursor: Cursor = field(default_factory=Cursor)
     history: list[dict[str, float]] = field(default_factory=list)
 
+    def rewound(self) -> "RunState":
+        """As before the first batch. The first subset is kept, since choosing it is slow."""
+        return RunState(self.subset, history=self.history[:1]) if self.round == 0 else RunState()
+
     def saved(self, sources: Sources, settings: dict[str, object]) -> dict[str, Any]:
-        if self.subset is None:
-            return {}
+        assert self.subset is not None
         indices, weights = self.subset
         return {
             "version": FORMAT_VERSION,
