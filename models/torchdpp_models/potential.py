@@ -190,6 +190,9 @@ class Potential(SiteModel):
     def on_predict_start(self) -> None:
         self.require_training()
         active = self.active_set
+        if active is None and self.has_site_features:
+            message = "There are no extrapolation grades, since the checkpoint's run had not ended."
+            warnings.warn(message, DataWarning, stacklevel=2)
         self._inverse = None if active is None else torch.linalg.inv(active.to(self.device))
 
     def predict_step(self, batch: Batch, index: int) -> dict[str, Tensor]:

@@ -42,6 +42,7 @@ OPEN_ARGUMENTS = {
     "given_features": (None, "With features, a file of rows that the subset should not repeat."),
     "cost": (None, "What the budget is spent on: atoms, atoms^3 or a per-frame key."),
     "weights": (None, "The per-frame key of a quality score, for dpp."),
+    "dtype": ("float64", "Of the batches: float64, or float32 for Apple's GPUs."),
     "record": (None, "A path for the record of the first subset."),
 }
 

@@ -14,6 +14,8 @@ from torchdpp.structures.labels import KINDS, PER_ATOM, Labels
 from torchdpp.structures.pool import Pool, input_paths
 from torchdpp.structures.writing import check_target, write_frames
 
+FRAME_GRADE, SITE_GRADES = "extrapolation_grade", "extrapolation_grades"
+
 
 class LastCheckpoint(ModelCheckpoint):
     """Saves ``last.ckpt`` after each epoch. Another run's is first renamed, not overwritten."""
@@ -57,7 +59,11 @@ class LastValidation(Callback):
 
 
 class PredictionWriter(Callback):
-    """Writes predictions as the frames' labels. Labels that they had move to ``REF_`` keys."""
+    """Writes predictions as the frames' labels. Labels that they had move to ``REF_`` keys.
+
+    If the model gives extrapolation grades, each frame's goes to ``info`` and each atom's to
+    ``arrays``.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -82,10 +88,11 @@ class PredictionWriter(Callback):
             )
         for at, frame in enumerate(batch.frame.tolist()):
             results = self._results[frame] = {"energy": outputs["energy"][at].item()}
-            if "forces" in outputs:
-                results["forces"] = (
-                    outputs["forces"][batch.ptr[at] : batch.ptr[at + 1]].cpu().numpy()
-                )
+            if FRAME_GRADE in outputs:
+                results[FRAME_GRADE] = outputs[FRAME_GRADE][at].item()
+            for name in ("forces", SITE_GRADES):
+                if name in outputs:
+                    results[name] = outputs[name][batch.ptr[at] : batch.ptr[at + 1]].cpu().numpy()
             if "stress" in outputs and batch.pbc[at].all():
                 results["stress"] = full_3x3_to_voigt_6_stress(outputs["stress"][at].cpu().numpy())
 
@@ -102,10 +109,14 @@ class PredictionWriter(Callback):
                 raise ValueError(f"Frame {number} was not predicted: is limit_predict_batches set?")
             for name, value in getattr(atoms.calc, "results", {}).items():
                 (atoms.arrays if name in PER_ATOM else atoms.info)[f"REF_{name}"] = value
-            for kind in KINDS:  # left in place only if it was in conflict
+            # A label is left in place only if it was in conflict. A grade is another model's.
+            for kind in (*KINDS, FRAME_GRADE, SITE_GRADES):
                 for home in (atoms.info, atoms.arrays):
                     if kind in home:
                         home[f"input_{kind}"] = home.pop(kind)
+            for name, home in ((FRAME_GRADE, atoms.info), (SITE_GRADES, atoms.arrays)):
+                if name in results[number]:
+                    home[name] = results[number].pop(name)
             atoms.calc = Labels(atoms, results[number])
             frames.append(atoms)
         write_frames(self.path, None, frames, [None] * len(frames), self._pool.frame_numbers)

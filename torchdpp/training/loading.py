@@ -1,5 +1,6 @@
 """Loaders whose batches follow from a seed and a position, so that a run can resume anywhere."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -10,10 +11,14 @@ from torch.utils.data import Dataset, DistributedSampler
 from torch_geometric.data import Data
 from torch_geometric.loader import DataLoader
 
+from torchdpp.numerics.checks import one_of
 from torchdpp.structures.graphs import to_graph
 from torchdpp.structures.pool import Pool
+from torchdpp.warning_classes import DataWarning
 
 KEPT_EDGES = 20_000_000  # graphs are kept between epochs up to about 800 MB
+DTYPES = {"float64": torch.float64, "float32": torch.float32}
+MAX_SINGLE_ENERGY = 2000.0  # eV/atom
 
 
 @dataclass
@@ -27,7 +32,10 @@ class Cursor:
 class Graphs(Dataset[Data]):
     """The frames of ``pool``, then those of ``more``. Index ``len + i`` is i again, as padding."""
 
-    def __init__(self, pool: Pool, cutoff: float, more: Pool | None = None) -> None:
+    def __init__(
+        self, pool: Pool, cutoff: float, dtype: torch.dtype, more: Pool | None = None
+    ) -> None:
+        self.dtype = dtype
         self.pool, self.cutoff, self.more = pool, cutoff, pool[:0] if more is None else more
         self._kept: dict[int, Data] = {}
         self._edges = 0
@@ -45,11 +53,28 @@ class Graphs(Dataset[Data]):
         if place >= len(pool):
             pool, place = self.more, place - len(pool)
         graph = to_graph(pool, place, self.cutoff, labels=True)
+        if self.dtype != torch.float64:
+            graph = _in_single_precision(graph)
         graph.padding.fill_(index >= len(self))
         if self._edges < KEPT_EDGES:
             self._kept[index] = graph
             self._edges += graph.num_edges + 200
         return graph
+
+
+def batch_dtype(dtype: str | torch.dtype) -> torch.dtype:
+    return DTYPES[one_of("dtype", str(dtype).removeprefix("torch."), DTYPES)]
+
+
+def _in_single_precision(graph: Data) -> Data:
+    if abs(float(graph.energy / graph.atoms)) > MAX_SINGLE_ENERGY:
+        warnings.warn(
+            "In float32, energies this large are rounded by 0.1 meV/atom or more. "
+            "Subtract each element's reference energy from the labels, or use float64.",
+            DataWarning,
+            stacklevel=2,
+        )
+    return graph.apply(lambda values: values.float() if values.is_floating_point() else values)
 
 
 class Order(DistributedSampler[int]):
