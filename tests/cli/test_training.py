@@ -94,9 +94,14 @@ def test_learn_with_the_shipped_config(cli):
     assert "active_learning" in cli("configs")
 
 
-def test_the_progress_bar_and_the_warnings_make_sense(cli, capsys):
+def test_the_progress_bar_and_the_warnings_make_sense_and_predictions_are_graded(cli, capsys):
     shown = cli("fit -c mpnn --data.pool pool.xyz --model.channels 2 --trainer.max_steps 2")
     assert "Epoch 0, from step 0 of 2" in shown
     for command in ("test --data.test_pool pool.xyz", "predict --data.pool pool.xyz"):
         assert main([*command.split(), "--ckpt_path", "run/last.ckpt"]) == 0
         assert "warning" not in capsys.readouterr().err
+    calculator = Calculator("run/last.ckpt")
+    for atoms in ase.io.read("predictions.extxyz", ":3"):
+        grades = calculator.get_property("extrapolation_grades", atoms)
+        assert atoms.arrays["extrapolation_grades"] == pytest.approx(grades, rel=1e-2)
+        assert atoms.info["extrapolation_grade"] == pytest.approx(grades.max(), rel=1e-2)

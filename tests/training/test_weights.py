@@ -7,7 +7,10 @@ import torch
 from torch.testing import assert_close
 
 from tests.samples import alloys, trainer
-from torchdpp import Curation, CurationDataModule, Pool, PreparedPool, read, to_batch
+from torchdpp import ACE, Curation, CurationDataModule, Pool, PreparedPool, read, to_batch
+from torchdpp.curation.features import FeatureStore
+from torchdpp.study.judges import JudgedFrames
+from torchdpp.study.linear_judge import LinearJudge
 from torchdpp_models import LinearACE, MessagePassingPotential
 
 
@@ -78,3 +81,60 @@ def test_the_datamodule_serves_the_weights_that_select_writes():
     assert expected.std() > 0
     assert_close(batch.forces_weight[batch.frame.argsort()], expected, atol=0, rtol=1e-3)
     assert torch.equal(batch.config_weight, batch.energy_weight)
+
+
+def weighted_and_copied():
+    """Both mean the same fit: four frames count three times, and two absurd ones not at all."""
+    weighted, copied = alloys(14), alloys(12) + 2 * alloys(4)
+    for atoms in weighted[:4]:
+        atoms.info["config_weight"] = 3
+    for atoms in weighted[12:]:
+        atoms.info["config_weight"], atoms.calc.results["energy"] = 0, 1e6
+    return weighted, copied
+
+
+def test_a_frame_of_weight_zero_is_as_good_as_absent():
+    weighted, copied = weighted_and_copied()
+    assert_close(fitted(weighted), fitted(copied), atol=1e-6, rtol=1e-6)
+    with pytest.raises(ValueError, match="Every train frame has a weight of zero"):
+        fitted(weighted[12:])
+
+
+def test_a_network_s_references_and_gradients_follow_the_weights():
+    def started(frames):
+        model, batch = MessagePassingPotential(["Cu", "Au"], 3.5, channels=3), to_batch(frames, 3.5)
+        model.trainer = trainer()
+        model.double().calibrate([batch])
+        model.weights["forces"] = 0
+        total = model.loss(batch, model(batch)) * batch.has_energy.sum()
+        slopes = torch.autograd.grad(total, list(model.parameters()))
+        return model.reference_energies, model.energy_scale, slopes
+
+    assert_close(*map(started, weighted_and_copied()))
+
+
+@pytest.mark.parametrize("forces", [False, True])
+def test_the_linear_judge_follows_the_weights(forces):
+    def judged(frames):
+        parts = JudgedFrames(Pool(frames), None, [Pool(alloys(3, seed=5))])
+        judge = LinearJudge(
+            ACE(["Cu", "Au"], 4.0, 2, 2), parts, FeatureStore(False, None), [0], forces
+        )
+        return judge(np.arange(len(frames)), 0)[""][0]._asdict()
+
+    assert_close(*map(judged, weighted_and_copied()), atol=1e-6, rtol=1e-6)
+
+
+def test_batches_in_single_precision():
+    frames = alloys(6)
+    data = CurationDataModule(frames, val_fraction=0, dtype=torch.float32)
+    (batch,) = data.train_dataloader()
+    assert {x.dtype for x in batch.values() if x.is_floating_point()} == {torch.float32}
+    for model in (LinearACE(basis_size=20, forces_weight=1), MessagePassingPotential(channels=2)):
+        trainer(max_steps=1).fit(model, datamodule=data)
+        assert model.active_set.isfinite().all()
+    frames[0].calc.results["energy"] = -1e5
+    with pytest.warns(UserWarning, match="energies this large are rounded"):
+        list(CurationDataModule(frames, val_fraction=0, dtype="float32").train_dataloader())
+    with pytest.raises(ValueError, match="Unknown dtype 'half'"):
+        CurationDataModule(frames, dtype="half")

@@ -10,9 +10,9 @@ from torchdpp.numerics.seeds import generator
 from torchdpp.structures.pool import Pool, geometry_digest, references_only, stand_in_mask
 from torchdpp.structures.reading import PoolLike, open_pool
 from torchdpp.structures.splitting import split_by_group
-from torchdpp.structures.supervision import check_labels
 from torchdpp.study.forecast import Forecast
 from torchdpp.study.judging import Judging
+from torchdpp.training.masking import check_weighted_labels
 
 MAX_NETWORK_ATOMS = 40_000  # Predicting more would take longer than training does.
 log = logging.getLogger("torchdpp")
@@ -70,7 +70,7 @@ def open_frames(
         raise ValueError(f"A comparison needs at least 4 frames, not {len(usable)}.")
     frames, needed = pool[usable], ["energy", "forces"] if judging.forces else ["energy"]
     if forecast is None:
-        labels_used = check_labels(frames, needed, "pool")
+        labels_used = check_weighted_labels(frames, needed, "pool")
     else:
         labels_used = f"model-labelled by {forecast.name}, for a forecast"
     log.info(f"Labels: {labels_used}.")
@@ -82,14 +82,14 @@ def open_frames(
         validation = validation[np.sort(order[:count])]
     given_frames = _other_frames(given, "given", forecast) or None
     if given_frames is not None:
-        check_labels(given_frames, needed, "given")
+        check_weighted_labels(given_frames, needed, "given")
         validation = _without_copies(validation, given_frames)
         elements += given_frames.elements
     test_frames = _other_frames(test, "test", forecast)
     if test_frames is not None:
         if len(test_frames) == 0:
             raise ValueError("There are no test frames with true labels.")
-        check_labels(test_frames, ["energy"], "test")
+        check_weighted_labels(test_frames, ["energy"], "test")
         if unseen := sorted(set(test_frames.elements) - set(elements)):
             raise ValueError(f"The test frames hold {', '.join(unseen)}, which the pool does not.")
     return StudyFrames(

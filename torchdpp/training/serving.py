@@ -17,8 +17,8 @@ from torchdpp.model_interface import cutoff_of, labels_needed_by
 from torchdpp.numerics.checks import real_number, whole_number
 from torchdpp.numerics.seeds import child_seed, generator
 from torchdpp.structures.pool import Pool
-from torchdpp.structures.supervision import check_labels
 from torchdpp.training.loading import Cursor, Graphs, Loader, Order, batch_dtype, make_loader
+from torchdpp.training.masking import check_weighted_labels
 from torchdpp.training.state import NOT_STARTED, RunState
 from torchdpp.training.subsets import Subset, Subsets
 from torchdpp.training.teaching import passes_and_length
@@ -237,7 +237,7 @@ class SubsetServer(LightningDataModule):
         if len(frames) == 0:
             raise ValueError(f"There are no {stage} frames: set {stage}_fraction or {stage}_pool.")
         kinds = labels_needed_by(self._model()) if stage == "train" else None
-        summary = None if stage == "predict" else check_labels(frames, kinds, stage)
+        summary = None if stage == "predict" else check_weighted_labels(frames, kinds, stage)
         if stage != "train":
             return Graphs(frames, self._cutoff(), self.dtype)
         if self._run.round == 0:
