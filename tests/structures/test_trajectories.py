@@ -1,6 +1,7 @@
 """What every format of several frames must do: keep good frames, and take a range of them."""
 
 import gzip
+from dataclasses import astuple
 
 import ase.io
 import dpdata
@@ -10,6 +11,8 @@ from ase import Atoms, units
 from ase.calculators.singlepoint import SinglePointCalculator
 
 from torchdpp import read
+from torchdpp.structures.formats import lammps_runs
+from torchdpp.structures.pool import geometry_of
 
 CELL = np.array([[5.0, 0, 0], [0.4, 5.2, 0], [-0.3, 0.5, 5.4]])
 SITES = np.array([[0.1, 0.1, 0.1], [0.6, 0.55, 0.1], [0.55, 0.1, 0.6], [0.1, 0.6, 0.55]])
@@ -159,6 +162,45 @@ def test_a_bad_frame_and_a_cut_end_lose_nothing_else(name, tmp_path):
     pool = read(path, type_map=["Ni", "Al"], skip_invalid=True)
     assert_frames(pool, [0, 1, 3, 4], FORMATS[name][1])
     assert len(pool.skipped) == 2
+
+
+@pytest.mark.parametrize(
+    "columns", ["id type x y z fx fy fz", "element xs ys zs id", "id type xu yu zu"]
+)
+@pytest.mark.parametrize(
+    "damage", [None, ("0.", "0x"), (" 1 ", " 2 "), ("\n3 ", "\n"), ("Ni", "Al")]
+)
+def test_frames_parsed_together_are_as_those_parsed_alone(columns, damage, tmp_path, monkeypatch):
+    rng, texts = np.random.default_rng(0), []
+    for step, atoms in enumerate(trajectory()):
+        values = {"id": range(1, 5), "type": [1, 1, 2, 2], "element": atoms.symbols}
+        for form, table in (
+            ("{}", atoms.positions),
+            ("{}u", atoms.positions),
+            ("{}s", atoms.get_scaled_positions()),
+            ("f{}", atoms.get_forces()),
+        ):
+            values |= {form.format(axis): table[:, at] for at, axis in enumerate("xyz")}
+        body = "".join(
+            "\n" + " ".join(str(values[name][atom]) for name in columns.split())
+            for atom in rng.permutation(4)
+        )
+        body = body.replace(*damage, 1) if damage and step == 3 else body
+        texts.append(
+            f"{lammps(step, atoms).partition('ITEM: ATOMS')[0]}ITEM: ATOMS {columns}{body}\n"
+        )
+    (tmp_path / "md.dump").write_text("ITEM: UNITS\nnano\n" + "".join(texts))
+    options = {"type_map": ["Ni", "Al"] if "type" in columns else None, "skip_invalid": True}
+    alone = read(tmp_path / "md.dump", **options)
+    monkeypatch.setattr(lammps_runs, "MIN_RUN_CHARACTERS", 0)
+    if damage is None:
+        monkeypatch.setattr(lammps_runs, "parts_of", None)  # The slow way must not be needed.
+    together = read(tmp_path / "md.dump", **options)
+    assert (list(together), together.skipped) == (list(alone), alone.skipped)
+    for ours, theirs in zip(
+        *(astuple(geometry_of(pool)) for pool in (together, alone)), strict=True
+    ):
+        assert np.allclose(ours, theirs, rtol=0, atol=1e-12)
 
 
 def test_a_dump_against_ase(tmp_path):

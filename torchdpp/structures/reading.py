@@ -15,6 +15,8 @@ from torchdpp.structures.formats.detection import reader_of
 from torchdpp.structures.formats.elements import element_of
 from torchdpp.structures.formats.entries import parts_of, wanted_entries
 from torchdpp.structures.formats.extxyz import count_frames
+from torchdpp.structures.formats.lammps_dump import read_lammps_dump
+from torchdpp.structures.formats.lammps_runs import read_lammps_runs
 from torchdpp.structures.formats.plausibility import fills_a_box
 from torchdpp.structures.formats.source import FileError, Notes, Source, some_of
 from torchdpp.structures.formats.units import parse_units
@@ -204,7 +206,11 @@ def _keys(energy: str | None, forces: str | None, stress: str | None) -> dict[st
 
 def _parts(source: Source) -> Iterator[Part | Fault]:
     reader = reader_of(source)
-    return read_xyz(source) if reader is None else parts_of(wanted_entries(reader(source), source))
+    if reader is None:
+        return read_xyz(source)
+    if reader is read_lammps_dump:
+        return read_lammps_runs(source)
+    return parts_of(wanted_entries(reader(source), source))
 
 
 def _count(source: Source) -> int:

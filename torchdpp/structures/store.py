@@ -4,10 +4,10 @@ import mmap
 import pickle
 import tempfile
 from array import array
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import IO, Any, NamedTuple, cast
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 from ase import Atoms
@@ -24,6 +24,8 @@ from torchdpp.structures.labels import (
 
 SPOOL_BYTES = 2**24  # anything larger goes to a temporary file
 _PACKED = b"\x80"  # Our packed frames begin so, and no UTF-8 text does.
+
+Unparsed = Callable[[], Atoms]  # A frame that has been checked, and is parsed when it is asked for.
 
 
 class Fault(NamedTuple):
@@ -43,7 +45,7 @@ class Part:
     """
 
     geometry: Geometry
-    records: list[str] | list[Atoms]
+    records: list[str] | list[Atoms] | list[Unparsed]
     groups: list[str]
     frames: list[int]
     lines: list[int]
@@ -93,8 +95,10 @@ class Store:
             part.records, part.groups, part.frames, part.lines, strict=True
         ):
             # Frames from a file are packed away, so that a long trajectory takes little memory.
-            is_packed = self.paths[-1] is not None and isinstance(record, Atoms)
-            size = self._keep(_packed(cast(Atoms, record)) if is_packed else record)
+            if isinstance(record, str) or (self.paths[-1] is None and isinstance(record, Atoms)):
+                size = self._keep(record)
+            else:
+                size = self._keep(_packed(record))
             code = self.group_names.setdefault(group, len(self.group_names))
             self._table.extend((len(self.paths) - 1, frame, line, code, first_number + frame, size))
 
@@ -158,6 +162,8 @@ class Store:
             return snapshot(self.objects[index])
         start, end = self._ends[index : index + 2]
         atoms, results = pickle.loads(self._buffers["text"][start:end])  # only what _packed wrote
+        if not isinstance(atoms, Atoms):
+            return atoms()
         if results:
             atoms.calc = Labels(atoms, results)
         return atoms
@@ -178,8 +184,10 @@ class Store:
         self._open()
 
 
-def _packed(atoms: Atoms) -> bytes:
+def _packed(atoms: Atoms | Unparsed) -> bytes:
     """The frame gives up its calculator, which holds a second copy of it."""
+    if not isinstance(atoms, Atoms):
+        return pickle.dumps((atoms, {}))
     results, atoms.calc = dict(getattr(atoms.calc, "results", {})), None
     return pickle.dumps((atoms, results))
 

@@ -40,7 +40,7 @@ def wanted_entries(entries: Iterator[Entry], source: Source) -> Iterator[tuple[i
     except FileError:
         raise
     except Exception as error:  # Other people's parsers fail in every way.
-        raise _RestIsLost(number, _cause(error)) from error
+        raise RestIsLost(number, _cause(error)) from error
 
 
 def with_cell(atoms: Atoms, source: Source) -> Atoms:
@@ -50,11 +50,18 @@ def with_cell(atoms: Atoms, source: Source) -> Atoms:
     return atoms
 
 
-class _RestIsLost(Exception):
-    """Its arguments are the frame's number and the cause."""
+class RestIsLost(Exception):
+    """The file cannot be followed past a fault."""
+
+    def __init__(self, number: int, cause: str) -> None:
+        self.fault = Fault(
+            number, 0, f"{cause}; nothing from here on can be read", ends_the_file=True
+        )
 
 
 def _then_cell(entry: Entry, source: Source) -> Callable[[], Atoms]:
+    if source.cell is None:
+        return entry.parse
     return lambda: with_cell(entry.parse(), source)
 
 
@@ -67,9 +74,8 @@ def _parsed(entries: Iterable[tuple[int, Entry]]) -> Iterator[tuple[Atoms, int, 
                 raise
             except Exception as error:
                 yield Fault(number, entry.line, _cause(error))
-    except _RestIsLost as lost:
-        number, cause = lost.args
-        yield Fault(number, 0, f"{cause}; nothing from here on can be read", ends_the_file=True)
+    except RestIsLost as lost:
+        yield lost.fault
 
 
 def _cause(error: Exception) -> str:

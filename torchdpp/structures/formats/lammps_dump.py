@@ -3,7 +3,8 @@
 import re
 import warnings
 from collections.abc import Iterator
-from functools import lru_cache, partial
+from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from ase import Atoms
@@ -27,6 +28,18 @@ _NUMERIC = re.compile(r"id|q|mass|[fv]?[xyz]s?u?|.*_.*")
 _NAMES = ("element", "typelabel")
 
 
+@dataclass(frozen=True)
+class DumpFrame:
+    """A frame's text, by the first word of each item. Calling it parses that."""
+
+    items: dict[str, str]
+    stated: Units | None
+    source: Source
+
+    def __call__(self) -> Atoms:
+        return _frame(self.items, self.stated, self.source)
+
+
 def read_lammps_dump(source: Source) -> Iterator[Entry]:
     stated: Units | None = None
     before: dict[str, str] = {}
@@ -37,7 +50,7 @@ def read_lammps_dump(source: Source) -> Iterator[Entry]:
             name: items.pop(name) for name in ("UNITS", "TIME") if name in items
         }
         if items:
-            yield Entry(partial(_frame, before | items, stated, source), line)
+            yield Entry(DumpFrame(before | items, stated, source), line)
         if after.get("UNITS", "").endswith("\n") and after["UNITS"].strip():
             try:
                 stated = source.stated_units(parse_units(after["UNITS"].strip()))
@@ -68,7 +81,7 @@ def _frame(items: dict[str, str], stated: Units | None, source: Source) -> Atoms
 
     forces, velocities = vectors("fx fy fz"), vectors("vx vy vz")
     units = stated or source.units_or(METAL, is_worth_telling=forces is not None)
-    cell, origin, pbc = _box(items["BOX"])
+    cell, origin, pbc = box_of(items["BOX"])
     for columns in POSITIONS:
         if (positions := vectors(columns)) is not None:
             break
@@ -143,7 +156,7 @@ def _dtype(heading: str, text_columns: tuple[str, ...]) -> np.dtype:
     return np.dtype([(name, kind(name)) for name in heading.split()])
 
 
-def _box(text: str) -> tuple[np.ndarray, np.ndarray, list[bool]]:
+def box_of(text: str) -> tuple[np.ndarray, np.ndarray, list[bool]]:
     """The cell, its origin, and its periodicity."""
     heading, *lines = text.split("\n")
     words = heading.split()
