@@ -81,9 +81,10 @@ class Geometry:
 
         flag_frames(self.counts == 0, "the frame has no atoms")
         flag_atoms((self.numbers < 1) | (self.numbers > 118), "is of no known element")
-        flag_atoms(~np.isfinite(self.positions).all(axis=1), "has a NaN or infinite position")
-        far = np.abs(self.positions).max(axis=1, initial=0) > MAX_COORDINATE
-        flag_atoms(far, f"lies beyond {MAX_COORDINATE:g} Å")
+        if not (np.abs(self.positions) <= MAX_COORDINATE).all():
+            flag_atoms(~np.isfinite(self.positions).all(axis=1), "has a NaN or infinite position")
+            far = np.abs(self.positions).max(axis=1) > MAX_COORDINATE
+            flag_atoms(far, f"lies beyond {MAX_COORDINATE:g} Å")
         wild = ~(np.abs(self.cells) <= MAX_COORDINATE).all(axis=(1, 2))
         flag_frames(wild, f"the cell holds NaN, or a length beyond {MAX_COORDINATE:g} Å")
         valid = np.setdiff1d(np.arange(len(self)), list(found))
@@ -107,11 +108,19 @@ class Geometry:
 
     def _coincident(self, cells: np.ndarray, owners: np.ndarray) -> np.ndarray:
         """``[pairs, 2]``. Sorted along a generic direction, such atoms are next to each other."""
-        fractions = np.einsum("ai,aij->aj", self.positions, np.linalg.inv(cells)[owners])
+        fractions = self._times(self.positions, np.linalg.inv(cells))
         # The offset keeps the cell's faces away from where crystals have their atoms.
-        fractions = np.where(self.pbc[owners], (fractions + 0.2718281828) % 1, fractions)
-        wrapped = np.einsum("ai,aij->aj", fractions, cells[owners])
-        order = np.lexsort((wrapped @ np.array([1, 2**0.5, np.pi]), owners))
-        gaps = np.square(np.diff(wrapped[order], axis=0)).sum(axis=1)
+        fractions -= np.floor(fractions + 0.2718281828) * self.pbc.repeat(self.counts, axis=0)
+        wrapped = self._times(fractions, cells)
+        along = wrapped @ np.array([1, 2**0.5, np.pi])
+        order = (along + owners * (np.ptp(along) + 1 if len(along) else 0)).argsort()
+        steps = np.diff(wrapped.take(order, axis=0), axis=0)
+        gaps = np.einsum("ai,ai->a", steps, steps)
         hits = np.flatnonzero((gaps < MIN_DISTANCE**2) & (np.diff(owners) == 0))
         return np.stack([order[hits], order[hits + 1]], axis=1)
+
+    def _times(self, vectors: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+        """Each atom's vector times its frame's matrix."""
+        if len(self) and (self.counts == self.counts[0]).all():
+            return (vectors.reshape(len(self), -1, 3) @ matrices).reshape(-1, 3)
+        return np.einsum("ai,aij->aj", vectors, matrices.repeat(self.counts, axis=0))

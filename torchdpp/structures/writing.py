@@ -103,8 +103,12 @@ def frame_text(atoms: Atoms) -> str:
     entries |= {_spell(str(key)): _spell(value) for key, value in info.items()}
     entries["pbc"] = _spell(atoms.pbc)
     lines = [str(len(atoms)), " ".join(f"{key}={value}" for key, value in entries.items())]
-    for rows in zip(*(table.tolist() for table in tables.values()), strict=True):
-        lines.append(" ".join(_word(value) for row in rows for value in row))
+    words = [
+        map(str if table.dtype.kind in "fiu" else _word, column)
+        for table in tables.values()
+        for column in table.T.tolist()
+    ]
+    lines += map(" ".join, zip(*words, strict=True))
     return "\n".join([*lines, ""])
 
 
