@@ -8,7 +8,7 @@ calculator:  # any ASE calculator
 model:
   class_path: torchdpp_models.LinearACE
   init_args: {basis_size: 120, energy_weight: 100, forces_weight: 1}
-method: dpp  # conditioned on the frames labelled so far
+# method: auto  # the default; it is conditioned on the frames labelled so far
 rounds: 4
 labels_per_round: 4
 temperature: 1200  # K

@@ -52,7 +52,7 @@ def learn(
     format: str | None = None,
     skip_unfinished: bool = False,
     model: LightningModule | ClassSpec | None = None,
-    method: Method = "dpp",
+    method: Method | None = None,
     descriptor: DescriptorSource | None = None,
     level: str = "sites",
     min_distance: float | None = None,
@@ -83,7 +83,7 @@ def learn(
         model: An untrained ``Potential``, or its ``class_path`` and ``init_args``.
         method: Any of :func:`select`, conditioned on the training set where it can be.
             Or the most uncertain frames: by ``"grade"``, or for ``LinearACE`` by ``"variance"``
-            or ``"committee"``.
+            or ``"committee"``. The default is ``"auto"``, or ``"dpp"`` in a folder begun with that.
         descriptor: What a selector sees, as for :class:`Curation`. The default is the features of
             the current model.
         level: As for :class:`Curation`.
@@ -117,6 +117,8 @@ def learn(
     ):
         raise ValueError("steps / sample_every gives fewer candidates than labels_per_round.")
     whole_number("rounds", rounds)
+    if method is None:
+        method = _default_method(Path(output))
     campaign = Campaign(
         Path(output),
         starts,
@@ -142,6 +144,12 @@ def learn(
         _log_round(history[-1], len(campaign.labelled) - before)
         _warn_of_failures(campaign.folder / f"round-{number:03}")
     return history
+
+
+def _default_method(folder: Path) -> str:
+    """Release 0.1 chose by the DPP unless told otherwise, and its runs must go on as they began."""
+    stored = stored_settings(folder, "learn") or {}
+    return "dpp" if stored.get("method") == repr(as_selector("dpp")) else "auto"
 
 
 def _labeller(
