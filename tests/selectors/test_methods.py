@@ -192,3 +192,9 @@ def test_auto_takes_every_distinct_row_before_a_copy(copies):
 def test_auto_prefers_the_cheap_copy():
     X = gaussian(50, 4).repeat(2, 1)
     assert (select(X, budget=30, cost=[8] * 50 + [1] * 50) >= 50).all()
+
+
+def test_entropy_s_stand_in_at_the_mean_serves_only_the_first_pick():
+    rows = [[-1], [-0.95], [0], [0.95], [1]]
+    for chosen in select(rows, 3, "entropy"), select(rows, None, "entropy", budget=6, cost=[2] * 5):
+        assert (set(chosen[:2].tolist()), chosen[2]) == ({0, 4}, 2)

@@ -29,6 +29,7 @@ class Entropy(Selector):
 
     uses = frozenset({"given", "cost", "sites"})
     deterministic = True
+    version = 2
 
     def __init__(self, components: int = 24) -> None:
         super().__init__()
@@ -54,11 +55,14 @@ class Entropy(Selector):
 
         def draw(budget: float, rng: Generator) -> Tensor:
             spread = SiteDistances(task, points, counts, within.clone())
-            # Until a site is chosen, the pool's mean stands in for one.
-            spread.approach(
-                torch.zeros_like(points[:1]) if task.given is None else project(task.given)
-            )
-            return choose_greedily(spread, budget, task.cost, length=length)
+            if task.given is not None:
+                spread.approach(project(task.given))
+                return choose_greedily(spread, budget, task.cost, length=length)
+            first = _first_pick(SiteDistances(task, points, counts, within.clone()), budget)
+            spread.commit(first)
+            spent = 1 if task.cost is None else float(task.cost[first])
+            rest = choose_greedily(spread, budget - spent, task.cost, taken=first, length=length)
+            return torch.cat([first, rest])
 
         return draw
 
@@ -94,6 +98,13 @@ class SiteShortlist:
 
     def take(self, at: int) -> None:
         _approach(self.nearest, self.points, self.points[self.starts[at] :][: self.counts[at]])
+
+
+def _first_pick(spread: SiteDistances, budget: float) -> Tensor:
+    """``[1]``. No site is chosen yet, so for this pick alone the pool's mean stands in for one."""
+    spread.approach(torch.zeros_like(spread.points[:1]))
+    gains, cost = spread.gains(), spread.task.cost
+    return (gains if cost is None else (gains / cost).where(cost <= budget, -1.0)).argmax()[None]
 
 
 def _within_frames(points: Tensor, counts: Tensor) -> Tensor:
