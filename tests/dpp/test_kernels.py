@@ -153,3 +153,17 @@ def test_no_pool_by_pool_matrix(options):
         chances = dpp.inclusion_probabilities(30)
     assert watch.largest < 4000 * 100
     np.testing.assert_allclose(chances.sum(), 30)
+
+
+@pytest.mark.parametrize("rows", [30, 400])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"given": gaussian(3, 12, seed=1)}, {"given": gaussian(3, 12, seed=1), "ridge": 0.1}],
+)
+def test_a_rounding_error_does_not_change_a_fisher_draw(rows, options):
+    X = gaussian(rows, 12) @ (torch.logspace(0, -5, 12)[:, None] * gaussian(12, 12, seed=2))
+    first, second = (
+        DPP(x, "fisher", **options) for x in (X, X.nextafter(gaussian(rows, 12, seed=3)))
+    )
+    for k in (5, 12, 20):
+        assert torch.equal(first.sample(k, seed=k), second.sample(k, seed=k))

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdpp.dpp.spectrum import Spectrum
+from torchdpp.dpp.ties import with_ties_settled
 from torchdpp.numerics.basis import Basis
 from torchdpp.numerics.factorise import RANK_TOLERANCE, Factors, factorise, numerical_rank
 from torchdpp.numerics.rows import Rows
@@ -57,14 +58,23 @@ class Ensemble:
 
 
 def build_ensemble(
-    rows: Rows, given: Tensor | None, ridge: float, factors: Factors | None = None
+    rows: Rows,
+    given: Tensor | None,
+    ridge: float,
+    factors: Factors | None = None,
+    tie_gap: float = 0.0,
 ) -> Ensemble:
-    """The ensemble of ``rows @ rows.T + ridge * I``, given that a draw holds the rows ``given``."""
+    """The ensemble of ``rows @ rows.T + ridge * I``, given that a draw holds the rows ``given``.
+
+    Eigenvalues whose logarithms differ by less than ``tie_gap`` are equal but for rounding.
+    """
     trailing, reference = None, 0.0
     if given is not None:
         rows, trailing, reference = _condition(rows, given, ridge)
     factors = factors or factorise(rows, reference)
     basis, logs, rank = factors.basis, 2 * factors.values.log(), len(factors.values)
+    if tie_gap:
+        basis = with_ties_settled(basis, logs, tie_gap)
     noise = RANK_TOLERANCE * max(reference, float(factors.values[:1].sum()))
     lowest = float(logs.min().clamp(max=0)) if rank else 0.0
     log_ridge = math.log(ridge) if ridge else lowest - VANISHING

@@ -62,7 +62,13 @@ class DPP:
         rows = as_rows(features, group=process_group)
         if rows.total == 0:
             raise ValueError("features has no rows.")
-        self._build(features, options.embed(rows, as_given(given, rows)), ridge, weights)
+        tie_gap = 0.0
+        if (
+            kernel == "fisher"
+        ):  # Whitening makes all eigenvalues equal, unless these set some apart.
+            are_all_equal = weights is None and (given is None or ridge == 0)
+            tie_gap = torch.inf if are_all_equal else 1e-7
+        self._build(features, options.embed(rows, as_given(given, rows)), ridge, weights, tie_gap)
 
     @classmethod
     def from_likelihood(
@@ -81,14 +87,19 @@ class DPP:
         return dpp
 
     def _build(
-        self, source: Features, embedding: Embedding, ridge: float, weights: Numbers | None
+        self,
+        source: Features,
+        embedding: Embedding,
+        ridge: float,
+        weights: Numbers | None,
+        tie_gap: float = 0.0,
     ) -> Self:
         rows, given, factors = embedding
         if weights is not None:
             rows = rows.scaled(per_row("weights", weights, rows.size, rows.device, zero=True))
             factors = None
         self._ensemble = build_ensemble(
-            rows, given, real_number("ridge", ridge, zero=True), factors
+            rows, given, real_number("ridge", ridge, zero=True), factors, tie_gap
         )
         self._rows, self._spectrum = rows, self._ensemble.spectrum
         self._home, self._has_likelihood = home_device(source), True

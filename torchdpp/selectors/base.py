@@ -61,6 +61,6 @@ class Selector(nn.Module):
         options = [
             f"{name}={value!r}"
             for name, value in vars(self).items()
-            if not name.startswith("_") and name not in ("training", "uses")
+            if not name.startswith("_") and name not in ("training", "uses", "version")
         ]
         return without_addresses(", ".join(options))

@@ -29,6 +29,8 @@ class DPP(Selector):
         super().__init__()
         self.options = KernelOptions(kernel, power, length_scale, period, max_rank)
         self.ridge = real_number("ridge", ridge, zero=True)
+        if kernel == "fisher":
+            self.version = 2
 
     def prepare(self, task: Task) -> Draw:
         options = vars(self.options)
