@@ -193,14 +193,14 @@ class Potential(SiteModel):
         if active is None and self.has_site_features:
             message = "There are no extrapolation grades, since the checkpoint's run had not ended."
             warnings.warn(message, DataWarning, stacklevel=2)
-        self._inverse = None if active is None else torch.linalg.inv(active.to(self.device))
+        self._inverse = None if active is None else torch.linalg.inv(active.cpu())
 
     def predict_step(self, batch: Batch, index: int) -> dict[str, Tensor]:
         prediction = self(batch, stress=True) | {"frame": batch.frame, "atoms": batch.atoms}
         if self._inverse is not None:
-            of_sites = grades(self.site_features(batch), self._inverse)
+            of_sites = grades(self.site_features(batch).cpu(), self._inverse)
             prediction["extrapolation_grades"] = of_sites
             prediction["extrapolation_grade"] = torch.segment_reduce(
-                of_sites, "max", lengths=batch.atoms
+                of_sites, "max", lengths=batch.atoms.cpu()
             )
         return prediction

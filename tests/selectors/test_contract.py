@@ -203,3 +203,20 @@ def test_selecting_loads_torch_alone():
         "print({'lightning', 'torch_geometric', 'ase', 'matplotlib', 'scipy'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "set()\n"
+
+
+def test_torch_s_settings_for_networks_do_not_change_the_picks(method):
+    X = gaussian(300, 20).float()
+    X[:, 0] = X[:, 0] > 0
+
+    def picks():
+        return [select(X, 25, method, sites=sites).tolist() for sites in (None, [3] * 100)]
+
+    expected = picks()
+    with torch.autocast("cpu"):
+        assert picks() == expected
+    try:
+        torch.set_default_dtype(torch.float64)
+        assert picks() == expected
+    finally:
+        torch.set_default_dtype(torch.float32)

@@ -121,6 +121,10 @@ def _from_batched(descriptor: Batched, pool: Pool) -> Describer:
     module = descriptor if isinstance(descriptor, nn.Module) else nn.Module()
     home = next((t.device for t in chain(module.parameters(), module.buffers())), None)
     dtype = next((weights.dtype for weights in module.parameters()), torch.float64)
+    if isinstance(descriptor, HasSiteFeatures) and dtype.itemsize < 4:
+        dtype = (
+            torch.float64
+        )  # It was trained on such batches, and half precision would move atoms.
     describe = descriptor.site_features if isinstance(descriptor, HasSiteFeatures) else descriptor
     fast_rows = _method_in_force(descriptor, "describe_frames")
     own_gradients = _method_in_force(descriptor, "gradients")

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchdpp.descriptors.describers import CPU, Describer, as_describer
 from torchdpp.descriptors.protocol import DescriptorLike
 from torchdpp.numerics.checks import one_of
+from torchdpp.numerics.devices import full_precision
 from torchdpp.numerics.pooling import REDUCTIONS
 from torchdpp.numerics.runs import runs_of
 from torchdpp.structures.pool import Pool, as_pool
@@ -70,6 +71,7 @@ def feature_blocks(
     if target.type == "mps":  # It has no float64.
         target = CPU
 
+    @full_precision()
     def describe(run: slice) -> Tensor:
         return describer.rows(pool[run], reduce, target)
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdpp.dpp.projection import accept_in_order
+from torchdpp.numerics.devices import running_sum
 from torchdpp.numerics.rows import Rows
 from torchdpp.numerics.seeds import generator, on_device
 from torchdpp.warning_classes import ApproximationWarning
@@ -32,7 +33,7 @@ def nystrom_map(
         return torch.linalg.solve_triangular(triangle, cross, upper=True, left=False)
 
     while len(landmarks) < max_rank and float(residuals.sum()) > TOLERANCE * trace:
-        cumulative = residuals.cumsum(0)
+        cumulative = running_sum(residuals)
         uniform = on_device(rng.random((2, 256)), rows.device)
         items = torch.searchsorted(cumulative[:-1], uniform[0] * cumulative[-1], right=True)
         proposed = rows.read(items)

@@ -5,6 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchdpp.numerics.devices import running_sum
 from torchdpp.numerics.rows import BLOCK_ENTRIES, Rows
 
 TABLE_ENTRIES = 2**23
@@ -55,7 +56,7 @@ class Basis:
         members = start[:, None] + torch.arange(self.chunk, device=totals.device)
         inside = members < self.rows.size
         mass = self._entries(members.clamp_(max=self.rows.size - 1), columns).square_() * inside
-        return (start + _invert(mass.cumsum(1), uniform[2])).clamp_(max=self.rows.size - 1)
+        return (start + _invert(running_sum(mass, 1), uniform[2])).clamp_(max=self.rows.size - 1)
 
     def _entries(self, members: Tensor, columns: Tensor) -> Tensor:
         if self.matrix is not None:
@@ -81,14 +82,15 @@ class Basis:
             sums = squares.unflatten(0, (-1, self.chunk)).sum(1)
             first = span.start // self.chunk
             table[:, first : first + len(sums)] = sums.T
-        totals = table.cumsum_(1)[:, -1].clone()
+        table = running_sum(table, 1)
+        totals = table[:, -1].clone()
         table /= totals.clamp(min=1e-300)[:, None]
         table += torch.arange(rows.width, device=rows.device)[:, None]
         return table.flatten(), totals
 
     @cached_property
     def _rank_totals(self) -> Tensor:
-        return self.rows.ranks.stack(self._table[1]).cumsum(0).T
+        return running_sum(self.rows.ranks.stack(self._table[1])).T
 
 
 def _invert(cumulative: Tensor, uniform: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchdpp.numerics.devices import running_sum
 from torchdpp.numerics.ranks import Ranks
 from torchdpp.numerics.scaling import squared_distances
 from torchdpp.numerics.seeds import Generator, on_device
@@ -22,7 +23,7 @@ def seed_centres(points: Tensor, count: int, rng: Generator) -> Tensor:
     chosen = [(uniform[0, :1] * len(points)).long()]
     nearest = squared_distances(points[chosen[0]], points)[0]
     for draws in uniform[1:]:
-        cumulative = nearest.double().cumsum(0)
+        cumulative = running_sum(nearest.double())
         tried = torch.searchsorted(cumulative[:-1], draws * cumulative[-1], right=True)
         cross = points[tried] @ points.T if gram is None else gram[tried]
         after = torch.minimum((norms + norms[tried, None] - 2 * cross).clamp_(min=0), nearest)

@@ -53,12 +53,14 @@ class Ranks:
 
     def first(self, value: Value) -> Value:
         """The first rank's object. Unlike processors round differently, and must not disagree."""
-        box = [value]
-        if self.group is not None:
-            dist.broadcast_object_list(box, dist.get_global_rank(self.group, 0), group=self.group)
+        if self.group is None:
+            return value
+        # A tensor that is pickled on a device would be unpickled on that same device by every rank.
+        box = [value.cpu() if isinstance(value, Tensor) else value]
+        dist.broadcast_object_list(box, dist.get_global_rank(self.group, 0), group=self.group)
         if isinstance(value, Tensor):
             return cast(Value, cast(Tensor, box[0]).to(value.device))
-        return box[0]
+        return cast(Value, box[0])
 
     def generator(self, seed: int | None) -> Generator:
         """One stream of random numbers, the same on every rank."""

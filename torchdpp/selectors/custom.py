@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchdpp.numerics.array_types import Indices
 from torchdpp.numerics.checks import as_tensor
+from torchdpp.numerics.devices import running_sum
 from torchdpp.numerics.seeds import Generator, child_seed
 from torchdpp.selectors.base import Selector
 from torchdpp.selectors.machinery.task import Draw, Task
@@ -53,7 +54,7 @@ class Custom(Selector):
                 return self._call(task, None, budget, child_seed(rng))
             # The function weighs costs but returns a fixed number of rows. Those that do not fit
             # are dropped from the end, so it is asked for as many as could possibly fit.
-            most = int((task.cost.sort().values.cumsum(0) <= budget).sum())
+            most = int((running_sum(task.cost.sort().values) <= budget).sum())
             return self._call(task, most, None, child_seed(rng))
 
         return draw

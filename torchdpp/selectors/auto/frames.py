@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchdpp.numerics.devices import running_sum
 from torchdpp.numerics.ranks import Ranks
 from torchdpp.numerics.rows import Rows
 from torchdpp.numerics.scaling import squared_distances
@@ -198,8 +199,8 @@ def _with_isolated_points(
         are_far.append(distances[place] > far)
         distances = torch.minimum(distances, (points - points[place]).norm(dim=1))
     isolated = torch.cat(farthest)[torch.cat(are_far)]
-    isolated = isolated[cost[isolated].cumsum(0) <= allowance]
-    kept = picks[cost[picks].cumsum(0) <= budget - cost[isolated].sum()]
+    isolated = isolated[running_sum(cost[isolated]) <= allowance]
+    kept = picks[running_sum(cost[picks]) <= budget - cost[isolated].sum()]
     return torch.cat([kept, isolated])
 
 

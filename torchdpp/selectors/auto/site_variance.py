@@ -31,7 +31,7 @@ class SiteFeatures:
         count = min(LANDMARKS, len(targets))
         self._landmarks = targets[Landmarks(targets, masses, None).draw(count, rng)]
         among_landmarks = self._plain(self._landmarks)[:, :count]
-        identity = torch.eye(targets.shape[1], device=targets.device)
+        identity = torch.eye(targets.shape[1], dtype=torch.float32, device=targets.device)
         root = torch.block_diag(inverse_root(among_landmarks, 1e-3).T.float(), identity)
         features = self._plain(targets) @ root
         weights, axes = torch.linalg.eigh(((features * masses[:, None]).T @ features).double())

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdpp.numerics.devices import running_sum
 from torchdpp.numerics.pooling import pool_sites
 from torchdpp.numerics.rows import Rows
 from torchdpp.numerics.scaling import squared_distances
@@ -98,7 +99,7 @@ class SiteDesign:
             distances, _ = nearest(self.points.read(sites).float(), self.given)
             sites = sites[distances > 1]  # The embedding gives the pool a radius of one.
         frames = frame_of_site[sites]
-        return frames[cost[frames].cumsum(0) <= allowance]
+        return frames[running_sum(cost[frames]) <= allowance]
 
     def _competing_frames(
         self, appeal: Tensor, novelty: Tensor, share: float, budget: float, rng: Generator
@@ -170,7 +171,7 @@ def _new_kinds(task: Task) -> Tensor:
         is_marker &= (task.given == 0).all(dim=0)
     columns = is_marker.nonzero()[:, 0]
     assert task.sites is not None
-    holds = torch.zeros(len(task.sites), len(columns), device=task.rows.device)
+    holds = task.rows.zeros(len(task.sites), len(columns)).float()
     frame_of_site = torch.repeat_interleave(task.sites)
     for span, block in task.rows.blocks() if len(columns) else ():
         holds.index_add_(0, frame_of_site[span], block[:, columns].float())

@@ -3,6 +3,7 @@
 import numpy as np
 from torch import Tensor
 
+from torchdpp.numerics.devices import running_sum
 from torchdpp.numerics.seeds import on_device
 
 
@@ -27,5 +28,5 @@ def expected_picks(budget: float, cost: Tensor | None) -> int:
     """About how many picks a budget pays for, given that cheap candidates are favoured."""
     if cost is None:
         return int(budget)
-    most = int((cost.sort().values.cumsum(0) <= budget).sum())
+    most = int((running_sum(cost.sort().values) <= budget).sum())
     return max(int(min(budget * float((1 / cost).mean()), most)), 1)

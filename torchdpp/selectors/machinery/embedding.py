@@ -39,7 +39,8 @@ def embedding(
     spaced = torch.arange(0, rows.total, -(-rows.total // SAMPLE), device=rows.device)
     sample = ((rows.take(spaced) - mean) / spread).float()
     # A few absurd rows would set every column's spread, so the most distant ones are left out.
-    lengths = (sample - sample[:: -(-len(sample) // 256)].median(dim=0).values).norm(dim=1)
+    few = sample[:: -(-len(sample) // 256)].cpu()  # CUDA has no deterministic median by columns.
+    lengths = (sample - few.median(dim=0).values.to(rows.device)).norm(dim=1)
     usual = sample[lengths <= 8 * lengths.quantile(0.9)]
     centre, scale = usual.mean(dim=0), usual.std(dim=0, correction=0)
     scale = scale.where(scale > 1e-5, 1.0)

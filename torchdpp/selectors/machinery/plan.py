@@ -11,6 +11,7 @@ from torch.distributed import ProcessGroup
 
 from torchdpp.numerics.array_types import Indices, Names, Numbers
 from torchdpp.numerics.checks import as_tensor, per_row, real_number, row_indices, whole_number
+from torchdpp.numerics.devices import full_precision
 from torchdpp.numerics.rows import Features, Rows, as_given, as_rows, home_device
 from torchdpp.numerics.seeds import on_device, skip_over
 from torchdpp.selectors.machinery.drawing import Draws, DrawsWithGroups
@@ -36,6 +37,7 @@ class Plan:
     """A selector and its candidates. Draws of any size and seed share the prepared work."""
 
     @torch.no_grad()
+    @full_precision()
     def __init__(
         self, selector: Algorithm, features: Features, **conditions: Unpack[Conditions]
     ) -> None:
@@ -65,12 +67,14 @@ class Plan:
         return len(self._task)
 
     @torch.no_grad()
+    @full_precision()
     def prepare(self) -> None:
         """Do the shared work now, and not within the first draw."""
         if isinstance(self._draws, Draws) and len(self._draws.task):
             _ = self._draws.prepared
 
     @torch.no_grad()
+    @full_precision()
     def draw(self, budget: float, seed: int | None) -> Tensor:
         """Spend ``budget``, which is a number of rows if the plan has no cost."""
         cost = self._task.cost
@@ -86,6 +90,7 @@ class Plan:
         return skip_over(chosen, self._left_out).to(self._home)
 
     @torch.no_grad()
+    @full_precision()
     def inclusion_probabilities(self, k: int) -> Tensor | None:
         """``[rows]``: each row's chance of being in a draw, or ``None`` if that is not known."""
         draws = self._draws

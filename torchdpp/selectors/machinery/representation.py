@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchdpp.numerics.devices import full_precision
 from torchdpp.numerics.rows import Rows
 from torchdpp.selectors.machinery.embedding import embedding
 from torchdpp.selectors.machinery.task import Task
@@ -13,6 +14,7 @@ MAX_VOTING_ROWS = 100_000
 POWER = 0.7  # At one, the rare frames that selection went to find would hardly count.
 
 
+@full_precision()
 def representation_weights(rows: Rows, sites: Tensor | None, chosen: Tensor) -> Tensor:
     """``[chosen]``: higher for a frame that many of the pool's rows are nearest to.
 
