@@ -62,7 +62,6 @@ def ours_and_theirs(request, tmp_path_factory):
         return load_teacher("sevennet"), SevenNetCalculator("7net-0", device="cpu")
     path = tiny_mace(tmp_path_factory.mktemp("mace"))
     ours = load_teacher(f"mace:{path}")
-    assert "TORCH_FORCE_NO_WEIGHTS_ONLY_LOAD" not in os.environ
     from mace.calculators import MACECalculator
 
     return ours, MACECalculator(str(path), device="cpu")
@@ -71,7 +70,7 @@ def ours_and_theirs(request, tmp_path_factory):
 def in_a_box(atoms):
     boxed = atoms.copy()
     boxed.center(vacuum=8.0, axis=np.flatnonzero(~atoms.pbc))
-    boxed.pbc = True
+    boxed.pbc, boxed.info = True, {}  # MACE's calculator fails on the arrays in a slab's info.
     return boxed
 
 
@@ -110,7 +109,9 @@ def test_a_missing_package_gets_its_command(monkeypatch):
         load_teacher("sevennet")
 
 
-def test_a_pickle_is_not_opened_without_its_prefix(tmp_path):
+def test_a_pickle_is_not_opened_without_its_prefix(tmp_path, monkeypatch):
+    monkeypatch.setenv("TORCH_FORCE_NO_WEIGHTS_ONLY_LOAD", "1")  # Importing MACE sets this.
+
     class Leaves:
         def __reduce__(self):
             return os.mkdir, (str(tmp_path / "ran"),)

@@ -10,8 +10,6 @@ from torch import Tensor
 from torchdpp.descriptors.ace.environments import Bonds
 from torchdpp.descriptors.pretrained.network import Network, loading
 
-UNSAFE_LOADING = "TORCH_FORCE_NO_WEIGHTS_ONLY_LOAD"
-
 
 class MACE(Network):
     """Its features are the invariant ones of every layer.
@@ -59,15 +57,10 @@ class MACE(Network):
 
 
 def _load(variant: str | None) -> torch.nn.Module:
-    was_unsafe = UNSAFE_LOADING in os.environ
-    try:
-        from mace.calculators import mace_mp
+    from mace.calculators import mace_mp
 
-        if variant is not None and Path(variant).is_file():
-            return torch.load(variant, map_location="cpu", weights_only=False)
-        if variant is not None and (os.sep in variant or variant.endswith((".model", ".pt"))):
-            raise ValueError("there is no such file")
-        return mace_mp(variant, device="cpu", return_raw_model=True)
-    finally:
-        if not was_unsafe:  # Importing MACE lets every later torch.load run code.
-            os.environ.pop(UNSAFE_LOADING, None)
+    if variant is not None and Path(variant).is_file():
+        return torch.load(variant, map_location="cpu", weights_only=False)
+    if variant is not None and (os.sep in variant or variant.endswith((".model", ".pt"))):
+        raise ValueError("there is no such file")
+    return mace_mp(variant, device="cpu", return_raw_model=True)
