@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
-from torchdpp.campaign.jobs.finding import JobFinder, files_in
+from torchdpp.campaign.jobs.finding import FoundJob, JobFinder, files_in
 from torchdpp.campaign.jobs.outputs import Status
 from torchdpp.campaign.jobs.verdicts import Job, judge
 from torchdpp.storage.whole_files import written_whole
@@ -16,6 +16,7 @@ from torchdpp.structures.formats.source import some_of
 from torchdpp.structures.formats.text import plain_name
 from torchdpp.structures.labels import label_of
 from torchdpp.structures.pool import Pool, geometry_digest
+from torchdpp.structures.reading import read
 from torchdpp.structures.states import electronic_states
 from torchdpp.structures.writing import Target, check_target, is_folder
 from torchdpp.warning_classes import DataWarning
@@ -67,9 +68,15 @@ def gather(jobs: Paths, output: Target | None = None, *, retry: Target | None = 
     """
     finder = JobFinder()
     found = finder.find(jobs)
-    targets = [path for path in (output, retry) if path is not None]
     inputs = [path for job in found for path in (*job.outputs, *files_in(job.place))]
-    _check_targets(targets, inputs + finder.pools)
+    if output is not None:
+        _check_target(output, inputs + finder.pools)
+    if retry is not None:
+        # Jobs are often made from an earlier call's list, which may then be brought up to date.
+        precious = [path for path in finder.pools if not _was_all_sent(path, retry, found)]
+        _check_target(retry, inputs + precious)
+        if output is not None and os.path.realpath(output) == os.path.realpath(retry):
+            raise ValueError("Two outputs have the same path.")
     verdicts = [judge(job) for job in found]
     frames = Pool([atoms for job in verdicts for atoms in job.labelled])
     gathered = Gathered(verdicts, frames, _unlabelled(verdicts, frames))
@@ -83,15 +90,20 @@ def gather(jobs: Paths, output: Target | None = None, *, retry: Target | None = 
     return gathered
 
 
-def _check_targets(targets: list[Target], inputs: list[Path]) -> None:
-    for path in targets:
-        if is_folder(path) or check_target(path, inputs, None) not in FORMATS_WITH_KEYS:
-            raise ValueError(
-                f"{path} could not hold the frames with their keys and labels. "
-                f"Name a file like {plain_name(Path(path)).stem}.extxyz."
-            )
-    if len(set(map(os.path.realpath, targets))) < len(targets):
-        raise ValueError("Two outputs have the same path.")
+def _check_target(path: Target, inputs: list[Path]) -> None:
+    if is_folder(path) or check_target(path, inputs, None) not in FORMATS_WITH_KEYS:
+        raise ValueError(
+            f"{path} could not hold the frames with their keys and labels. "
+            f"Name a file like {plain_name(Path(path)).stem}.extxyz."
+        )
+
+
+def _was_all_sent(pool: Path, retry: Target, jobs: list[FoundJob]) -> bool:
+    """Whether ``retry`` is this pool, and holds nothing that the jobs do not."""
+    if not pool.exists() or os.path.realpath(pool) != os.path.realpath(retry):
+        return False
+    sent = Pool([job.sent for job in jobs if job.sent is not None])
+    return set(_identities(read(pool))) <= set(_identities(sent))
 
 
 def _unlabelled(jobs: list[Job], labelled: Pool) -> Pool:
