@@ -4,7 +4,7 @@ from ase.build import bulk
 from ase.calculators.emt import EMT
 from ase.calculators.lj import LennardJones
 
-from torchdpp import learn, read
+from torchdpp import DataWarning, learn, read
 from torchdpp.campaign.dynamics import Sampling, run_dynamics
 from torchdpp_models import Calculator, LinearACE
 
@@ -88,3 +88,44 @@ def test_sound_dynamics_is_not_stopped():
         np.random.default_rng(0),
     )
     assert (found.failure, len(found.frames)) == (None, 4)
+
+
+def test_the_starting_frames_labels_do_not_survive(tmp_path):
+    start = START.copy()
+    start.info = {"REF_energy": 9.0, "dft_energy": 8.0, "MACE_energy": 7.0, "virial": np.eye(3)}
+    start.info |= {"label_source": "model", "scf_converged": False, "config_weight": 0, "mine": 1}
+    start.arrays["REF_forces"] = np.ones((4, 3))
+    model = LinearACE(cutoff=3.5, body_order=2, degree=3, forces_weight=1)
+    learn(start, EMT(), tmp_path, model=model, **SMALL | {"rounds": 1, "steps": 6})
+    for atoms in read(tmp_path / "labelled.extxyz"):
+        assert set(atoms.info) - {"extrapolation_grade"} == {"mine", "config_type"}
+        assert set(atoms.arrays) == {"numbers", "positions"}
+        assert atoms.get_potential_energy() == pytest.approx(EMT().get_potential_energy(atoms))
+
+
+class Smeared(Counting):
+    """Like ASE's VASP calculator, it returns its numbers whether or not they have converged."""
+
+    def calculate(self, atoms, *arguments):
+        super().calculate(atoms, *arguments)
+        self.converged = len(self.finished) != 2
+        self.results["free_energy"] = self.results["energy"]
+        self.results["energy"] += 0.05
+
+
+def test_only_converged_free_energies_are_labels(tmp_path):
+    with pytest.warns(DataWarning, match="did not converge"):
+        (summary,) = run(Smeared(), tmp_path, rounds=0)
+    assert (summary["labels"], summary["failed"]) == (2, 1)
+    for atoms in read(tmp_path / "labelled.extxyz"):
+        assert atoms.get_potential_energy() == pytest.approx(EMT().get_potential_energy(atoms))
+
+
+def test_a_run_knows_a_function_by_what_it_does(tmp_path):
+    def selector_from(first):
+        return lambda features, k: list(range(first, first + k))
+
+    for _ in range(2):
+        run(EMT(), tmp_path, rounds=0, method=selector_from(0))
+    with pytest.raises(ValueError, match="other selector_or_descriptor_code"):
+        run(EMT(), tmp_path, rounds=0, method=selector_from(1))

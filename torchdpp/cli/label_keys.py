@@ -3,31 +3,33 @@
 import warnings
 from collections import Counter
 
+from ase import Atoms
+
 from torchdpp.structures.labels import KINDS, keys_found, kind_of_key
 from torchdpp.structures.reading import ReadingOptions, open_pool
+
+_NO_LABELS = ("input_", "unconverged_", "energy_at_zero_smearing")
 
 
 def label_keys_in_words(path: str, options: ReadingOptions) -> str:
     """``options`` has the keys that the user named. It is empty if the file cannot be read."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # They were given when the pool was read.
+    with warnings.catch_warnings(action="ignore"):  # They were given when the pool was read.
         try:
-            frames = open_pool(path)
+            frames = open_pool(open_pool(path), **options)
         except ValueError:  # ASE writes some formats that it does not read.
             return ""
-    frames = open_pool(frames, **options)
-    counts: dict[str, Counter[str]] = {kind: Counter() for kind in KINDS}
-    for atoms in frames:
-        used = getattr(atoms.calc, "keys", {})
-        for key in keys_found(atoms):
-            kind = next((kind for kind in used if used[kind] == key), None)
-            if kind is None and kind_of_key(key) in getattr(atoms.calc, "problems", {}):
-                kind = kind_of_key(key)
-            if kind is not None:
-                counts[kind][key] += 1
+    counts = Counter(pair for atoms in frames for pair in _kinds_and_keys(atoms))
     parts = [
         f"{kind} under {key}" + ("" if count == len(frames) else f" in {count:,} frames")
-        for kind in KINDS
-        for key, count in counts[kind].most_common()
+        for wanted in KINDS
+        for (kind, key), count in counts.most_common()
+        if kind == wanted
     ]
-    return f"Label keys: {', '.join(parts)}" if parts else "Label keys: none were found"
+    return f"Label keys: {', '.join(parts) or 'none'}"
+
+
+def _kinds_and_keys(atoms: Atoms) -> list[tuple[str | None, str]]:
+    """Those that torchdpp would train on, and others like ``energy_xtb`` that look like labels."""
+    used = {key: kind for kind, key in getattr(atoms.calc, "keys", {}).items()}
+    keys = [key for key in keys_found(atoms) if key in used or not key.startswith(_NO_LABELS)]
+    return [(used.get(key) or kind_of_key(key), key) for key in keys]

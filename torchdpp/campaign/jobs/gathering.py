@@ -79,7 +79,7 @@ def gather(jobs: Paths, output: Target | None = None, *, retry: Target | None = 
             raise ValueError("Two outputs have the same path.")
     verdicts = [judge(job) for job in found]
     frames = Pool([atoms for job in verdicts for atoms in job.labelled])
-    gathered = Gathered(verdicts, frames, _unlabelled(verdicts, frames))
+    gathered = Gathered(verdicts, frames, _unlabelled(found, verdicts))
     _warn_of_gaps(verdicts, retry is not None)
     with ExitStack() as stack:
         for path, pool in ((output, gathered.frames), (retry, gathered.retry)):
@@ -106,14 +106,17 @@ def _was_all_sent(pool: Path, retry: Target, jobs: list[FoundJob]) -> bool:
     return set(_identities(read(pool))) <= set(_identities(sent))
 
 
-def _unlabelled(jobs: list[Job], labelled: Pool) -> Pool:
-    waiting = Pool([j.structure for j in jobs if not j.labelled and j.structure is not None])
-    seen, places = set(_identities(labelled) if len(waiting) else ()), []
-    for place, identity in enumerate(_identities(waiting)):
-        if identity not in seen:
-            seen.add(identity)
-            places.append(place)
-    return waiting[places]
+def _unlabelled(found: list[FoundJob], jobs: list[Job]) -> Pool:
+    """A frame that was sent twice is tried again once at most, and only if neither job is done."""
+    sent = {at: job.sent for at, job in enumerate(found) if job.sent is not None}
+    identities = dict(zip(sent, _identities(Pool(sent.values())), strict=True))
+    seen = {identities[at] for at in sent if jobs[at].labelled}
+    frames = []
+    for at, job in enumerate(jobs):
+        if not job.labelled and job.structure is not None and identities.get(at) not in seen:
+            frames.append(job.structure)
+            seen |= {identities[at]} if at in sent else set()
+    return Pool(frames)
 
 
 def _identities(frames: Pool) -> list[tuple[str, str]]:

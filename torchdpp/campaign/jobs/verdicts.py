@@ -47,7 +47,7 @@ class Job:
 def judge(job: FoundJob) -> Job:
     if not job.place.exists():
         return Job(job.place, Status.MISSING, "its folder is not there", job.sent)
-    runs = [_with_sent(run, job.sent) for run in _runs(job)]
+    runs = _runs(job)
     # A job that was mended and run again may keep the output of its first attempt.
     run = next((run for run in runs if run.status is Status.DONE), runs[0] if runs else None)
     if run is not None and run.status is Status.DONE:
@@ -70,7 +70,8 @@ def _runs(job: FoundJob) -> list[Run]:
     """The newest first."""
     files_of_runs: dict[str, list[Run]] = {}
     for path, kind in job.outputs.items():
-        files_of_runs.setdefault(run_name(path, kind), []).append(examine(path, kind))
+        run = _with_sent(examine(path, kind), job.sent)
+        files_of_runs.setdefault(run_name(path, kind), []).append(run)
     runs = []
     for files in files_of_runs.values():
         # VASP writes one run to two files. Either can show a fault, and vasprun.xml has more steps

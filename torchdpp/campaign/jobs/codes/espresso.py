@@ -1,6 +1,5 @@
 """The input of Quantum ESPRESSO's pw.x."""
 
-import io
 import os
 import re
 from contextlib import suppress
@@ -8,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 from ase import Atoms
+from ase.units import Bohr
 
 from torchdpp.campaign.jobs.codes.inputs import (
     JobFiles,
@@ -52,7 +52,7 @@ class EspressoInputs:
             name.upper(): body for name, body in zip(parts[::2], parts[1::2], strict=True)
         }
         self.species = self._species()
-        self.cell = _cell(self.text)
+        self.cell = _cell(self.settings, self.cards.get("CELL_PARAMETERS", ""))
         self.stated_folder = self.settings.get("control", "pseudo_dir")
         self.pseudo_folder = self._pseudo_folder()
         self.replaced = {path}
@@ -192,9 +192,20 @@ def _set_state(settings: Namelists, atoms: Atoms) -> None:
         settings.set("system", "tot_magnetization", multiplicity - 1)
 
 
-def _cell(text: str) -> np.ndarray | None:
-    from ase.io.espresso import read_espresso_in
+def _cell(settings: Namelists, card: str) -> np.ndarray | None:
+    """That of ``ibrav`` 0 or 1. ``card`` is what follows CELL_PARAMETERS."""
 
-    with suppress(Exception):  # The template need not hold a whole structure.
-        return read_espresso_in(io.StringIO(text)).cell.array
+    def number(word: str) -> float:
+        return float(word.lower().replace("d", "e"))
+
+    stated = {(name, indices): value for name, indices, value in settings.entries("system")}
+    with suppress(ValueError, IndexError):  # The template need not hold a structure.
+        in_bohr = number(stated.get(("celldm", (1,)), "0"))
+        lattice_constant = in_bohr * Bohr or number(stated.get(("a", ()), "0"))
+        if settings.get("system", "ibrav") == "1" and lattice_constant:
+            return lattice_constant * np.eye(3)
+        unit, *rows = card.lower().splitlines()
+        scale = 1.0 if "angstrom" in unit else Bohr if "bohr" in unit else lattice_constant or Bohr
+        words = " ".join(row.partition("!")[0] for row in rows).split()
+        return scale * np.array(list(map(number, words[:9]))).reshape(3, 3)
     return None
