@@ -20,7 +20,7 @@ from experiments.shared_data import write_table
 from torchdpp.cli.main import main as command
 
 HERE = Path(__file__).resolve().parent
-STEP, STRAIN = 0.005, 0.001  # of the finite differences; the step is in Å
+STEP, STRAIN = 0.02, 0.01  # of the finite differences; the step is in Å
 ENVIRONMENT = os.environ | {"OMP_NUM_THREADS": "1"}
 
 
@@ -97,18 +97,17 @@ def label(frames: list[Atoms] | Path, folder: Path, template: Path) -> torchdpp.
 
 
 def derivatives(atoms: Atoms, work: Path, template: Path) -> list[float]:
-    """A force in eV/Å and a stress in eV/Å³, each as gathered and from gathered energies."""
+    """A force in eV/Å and the mean normal stress in eV/Å³, each as gathered and from gathered energies."""
     changed = [atoms.copy() for _ in range(4)]
-    for sign, moved, sheared in zip((1, -1), changed[:2], changed[2:], strict=True):
+    for sign, moved, swollen in zip((1, -1), changed[:2], changed[2:], strict=True):
         moved.positions[0, 0] += sign * STEP
-        shear = np.eye(3)
-        shear[0, 1] = shear[1, 0] = sign * STRAIN / 2
-        sheared.set_cell(atoms.cell @ shear, scale_atoms=True)
+        swollen.set_cell(atoms.cell * (1 + sign * STRAIN), scale_atoms=True)
     energies = [frame.get_potential_energy() for frame in label(changed, work, template)]
     force = -(energies[0] - energies[1]) / (2 * STEP)
-    stress = (energies[2] - energies[3]) / (2 * STRAIN * atoms.get_volume())
+    stress = (energies[2] - energies[3]) / (6 * STRAIN * atoms.get_volume())
     return [
-        float(value) for value in (atoms.get_forces()[0, 0], force, atoms.get_stress()[5], stress)
+        float(value)
+        for value in (atoms.get_forces()[0, 0], force, atoms.get_stress()[:3].mean(), stress)
     ]
 
 

@@ -45,20 +45,27 @@ def read_cp2k_input(path: Path) -> Cp2kInput | None:
 
 
 def structure_in_input(path: Path) -> Atoms:
-    """The cell and the ``&COORD`` section."""
+    """The cell, with the atoms of ``&COORD`` or of an XYZ file beside the input."""
     stated = read_cp2k_input(path)
-    section = stated and re.search(r"(?ims)^\s*&COORD\b.*?$(.*?)^\s*&END", _text_of(path))
-    if not (stated and stated.box and section):
-        raise ValueError("the input has no cell, or no &COORD")
-    text = section[1]
-    rows = [row for row in map(str.split, text.splitlines()) if len(row) >= 4]
-    positions = np.array([row[1:4] for row in rows], dtype=float).reshape(-1, 3)
-    if re.search(r"(?im)^\s*SCALED(\s*$|\s+\.?[TY]|\s+ON)", text):
-        positions = positions @ stated.box.cell
-    elif unit := _words(text, "UNIT"):
-        positions *= size_of_unit("length", unit[0])
-    if not rows or set(_words(_text_of(path), "MULTIPLE_UNIT_CELL")) - {"1"}:
+    if stated is None or stated.box is None:
+        raise ValueError("the input has no cell")
+    text = _text_of(path)
+    section = re.search(r"(?ims)^\s*&COORD\b.*?$(.*?)^\s*&END", text)
+    coordinates = section[1] if section else ""
+    if names := _words(text, "COORD_FILE(?:_NAME)?"):
+        file = path.parent / Path(names[0].strip("\"'")).name
+        if file.suffix not in (".xyz", ".extxyz") or not file.is_file():
+            raise ValueError("the input's coordinates are in no XYZ file beside it")
+        count, _, *lines = head_of(file, MAX_CHARACTERS).splitlines()
+        coordinates = "\n".join(lines[: int(count)])
+    rows = [row for row in map(str.split, coordinates.splitlines()) if len(row) >= 4]
+    if not rows or set(_words(text, "MULTIPLE_UNIT_CELL")) - {"1"}:
         raise ValueError("the input does not list every atom")
+    positions = np.array([row[1:4] for row in rows], dtype=float)
+    if re.search(r"(?im)^[ \t]*SCALED([ \t]*$|[ \t]+(\.?[TY]|ON))", coordinates):
+        positions = positions @ stated.box.cell
+    elif unit := _words(coordinates, "UNIT"):
+        positions *= size_of_unit("length", unit[0])
     symbols = [element_of(row[0], {}) for row in rows]
     return Atoms(symbols, positions, cell=stated.box.cell, pbc=stated.box.pbc)
 

@@ -9,7 +9,12 @@ import numpy as np
 from ase import Atoms
 from ase.stress import full_3x3_to_voigt_6_stress
 
-from torchdpp.structures.formats.cp2k_input import Box, periodicity, read_cp2k_input
+from torchdpp.structures.formats.cp2k_input import (
+    Box,
+    periodicity,
+    read_cp2k_input,
+    structure_in_input,
+)
 from torchdpp.structures.formats.elements import element_of
 from torchdpp.structures.formats.source import Entry, FileError, Source
 from torchdpp.structures.formats.text import sections
@@ -17,6 +22,7 @@ from torchdpp.structures.formats.units import ATOMIC, size_of_unit
 from torchdpp.structures.labels import Labels, mark_unconverged
 
 LOG_MARK = r"(?m)^ (CP2K|DBCSR)\| "
+RUN_START = r"^ CP2K\| version string"
 NOT_CONVERGED, ENDED = "SCF run NOT converged", "PROGRAM ENDED AT"
 _NUMBER = r"-?\d+\.\d+(?:E[-+]\d+)?"
 _THREE = rf" +({_NUMBER}) *({_NUMBER}) *({_NUMBER})"
@@ -25,7 +31,7 @@ ENERGY = re.compile(rf"ENERGY\| Total FORCE_EVAL .*?[\[(](\S+)[\])]:? +({_NUMBER
 
 def read_cp2k_output(source: Source) -> Iterator[Entry]:
     """CP2K appends to its log, so there is a frame for each run."""
-    for line, run in sections(source.path, r"^ CP2K\| version string"):
+    for line, run in sections(source.path, RUN_START):
         if "GLOBAL| Run type" not in run:
             continue
         if len(ENERGY.findall(run)) > 1:
@@ -33,7 +39,7 @@ def read_cp2k_output(source: Source) -> Iterator[Entry]:
                 "it is the log of a CP2K run of many steps, and lacks their positions. "
                 "Name the run's PROJECT-pos-1.xyz"
             )
-        yield Entry(partial(_frame, run, source.path), line)
+        yield Entry(partial(_frame, run, source), line)
 
 
 def results_in(log: str, atoms: int) -> dict[str, float | np.ndarray]:
@@ -81,20 +87,8 @@ def last_scf_has_failed(path: Path) -> bool:
     return NOT_CONVERGED in last
 
 
-def _frame(log: str, path: Path) -> Atoms:
-    table = re.search(r"(?is)ATOMIC COORDINATES IN angstrom\s+Atom[^\n]*\s+(.*?)\n *\n", log)
-    box = box_in(log)
-    if table is None or box is None:
-        if ENDED not in log:
-            raise ValueError("the run is cut short before its structure")
-        raise FileError("CP2K printed no positions. It does with PRINT_LEVEL MEDIUM")
-    rows = [line.split() for line in table[1].splitlines()]
-    atoms = Atoms(
-        [element_of(row[2], {}) for row in rows],
-        np.array([row[4:7] for row in rows], dtype=float),
-        cell=_with_all_digits(box.cell, log, path),
-        pbc=box.pbc,
-    )
+def _frame(log: str, source: Source) -> Atoms:
+    atoms = _printed_structure(log, source.path) or _structure_of_input(log, source)
     for key, usual in (("Charge", 0), ("Multiplicity", 1)):
         stated = re.search(rf"DFT\| {key} +(-?\d+)", log)
         if stated and int(stated[1]) != usual:
@@ -105,13 +99,46 @@ def _frame(log: str, path: Path) -> Atoms:
     return mark_unconverged(atoms) if NOT_CONVERGED in log else atoms
 
 
-def _with_all_digits(cell: np.ndarray, log: str, path: Path) -> np.ndarray:
-    """The input's cell, if the input lies beside the log and agrees with it."""
+def _printed_structure(log: str, path: Path) -> Atoms | None:
+    table = re.search(r"(?is)ATOMIC COORDINATES IN angstrom\s+Atom[^\n]*\s+(.*?)\n *\n", log)
+    box = box_in(log)
+    if table is None or box is None:
+        return None
+    rows = [line.split() for line in table[1].splitlines()]
+    # The input's cell has all its digits.
+    stated = read_cp2k_input(_input_of(log, path))
+    if stated and stated.box and abs(stated.box.cell - box.cell).max() < 1e-3:
+        box = box._replace(cell=stated.box.cell)
+    return Atoms(
+        [element_of(row[2], {}) for row in rows],
+        np.array([row[4:7] for row in rows], dtype=float),
+        cell=box.cell,
+        pbc=box.pbc,
+    )
+
+
+def _structure_of_input(log: str, source: Source) -> Atoms:
+    """At PRINT_LEVEL LOW, the log shows no more of the structure than its elements."""
+    if ENDED not in log and NOT_CONVERGED not in log:
+        raise ValueError("the run has stopped or is cut short before its results")
+    problem = "CP2K printed no positions, which it does with PRINT_LEVEL MEDIUM"
+    if len(list(sections(source.path, RUN_START))) > 2:
+        raise FileError(f"{problem}. Its input cannot give them for several runs")
+    try:
+        atoms = structure_in_input(_input_of(log, source.path))
+    except ValueError:
+        raise FileError(f"{problem}, and no input beside it has them") from None
+    names = re.findall(rf"(?m)^ +\d+ +\d+ +([A-Z]\w*){_THREE} *$", log.partition("FORCES in")[2])
+    if names and [element_of(row[0], {}) for row in names] != list(atoms.symbols):
+        raise FileError(f"{problem}, and the input beside it has other atoms")
+    source.note("CP2K printed no positions, so they are taken from its input as that is now")
+    return atoms
+
+
+def _input_of(log: str, path: Path) -> Path:
+    """It need not exist."""
     name = re.search(r"CP2K\| Input file name +(\S+)", log)
-    stated = read_cp2k_input(path.with_name(Path(name[1]).name)) if name else None
-    if stated and stated.box and abs(stated.box.cell - cell).max() < 1e-3:
-        return stated.box.cell
-    return cell
+    return path.parent / (Path(name[1]).name if name else "")
 
 
 def _forces(text: str, atoms: int) -> np.ndarray:

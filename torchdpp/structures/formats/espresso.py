@@ -13,6 +13,7 @@ from torchdpp.structures.labels import mark_unconverged, snapshot
 
 ENERGY = "!    total energy"
 NOT_CONVERGED = "convergence NOT achieved"
+BEFORE_EIGENVALUES = "End of self-consistent calculation"
 
 
 def read_espresso_output(source: Source) -> Iterator[Entry]:
@@ -30,6 +31,10 @@ def read_espresso_output(source: Source) -> Iterator[Entry]:
     if NOT_CONVERGED in last:
         structures = _frames(text, results_required=False)
         yield Entry(partial(mark_unconverged, structures[-1]))
+    elif not is_finished and (error := re.search(r"Error in routine.*\n.*", last)):
+        raise ValueError(f"pw.x stopped with this: {error[0]}")
+    elif is_finished and not frames:
+        raise ValueError("pw.x stopped before its first energy, or was not asked for one")
     elif not is_finished and (is_last_cut or not frames or "iteration #" in last):
         raise ValueError("the file is cut short within a step")
 
@@ -45,6 +50,8 @@ def _frames(text: str, results_required: bool = True) -> list[Atoms]:
 
     if results_required and ENERGY not in text:
         return []
+    # ASE fails on the eigenvalues of a run that has not converged, and we do not need them.
+    text = text.replace(BEFORE_EIGENVALUES, "")
     return list(read_espresso_out(io.StringIO(text), slice(None), results_required))
 
 

@@ -11,7 +11,6 @@ from ase import Atoms
 from torchdpp.campaign.jobs.codes.inputs import (
     JobFiles,
     caution,
-    caution_of_moving_atoms,
     charge_of,
     elements_in,
     multiplicity_of,
@@ -60,7 +59,10 @@ class Cp2kInputs:
             raise ValueError(f"{self.path}: &EXT_RESTART would replace the structure. Remove it.")
         kind = self.meant.ensure("GLOBAL").value("RUN_TYPE")
         if kind not in ("", "ENERGY", "ENERGY_FORCE", "WFN_OPT", "WAVEFUNCTION_OPTIMIZATION"):
-            caution_of_moving_atoms(self.path, f"RUN_TYPE {kind}")
+            raise ValueError(
+                f"{self.path}: RUN_TYPE {kind} would not label the frame as it is. "
+                "Use ENERGY_FORCE."
+            )
         method = self.meant.ensure("FORCE_EVAL", "DFT", "QS").value("METHOD")
         is_quickstep = self.meant.ensure("FORCE_EVAL").value("METHOD") in ("", "QS", "QUICKSTEP")
         if is_quickstep and method in ("", "GPW", "GAPW", "GAPW_XC"):
@@ -157,8 +159,7 @@ class Cp2kInputs:
 
     def _ask_for_results(self, whole: Section) -> None:
         """At a low PRINT_LEVEL, the log would lack what shows which structure was computed."""
-        if self.meant.ensure("GLOBAL").value("RUN_TYPE").startswith(("ENERGY", "WFN", "WAVE")):
-            whole.ensure("GLOBAL").set("RUN_TYPE", "ENERGY_FORCE")
+        whole.ensure("GLOBAL").set("RUN_TYPE", "ENERGY_FORCE")
         wanted = [("PRINT", "FORCES"), ("SUBSYS", "PRINT", "ATOMIC_COORDINATES")]
         wanted.append(("SUBSYS", "PRINT", "CELL"))
         if self.meant.ensure("FORCE_EVAL").value("STRESS_TENSOR") not in ("", "NONE"):
