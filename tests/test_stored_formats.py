@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 import torch
 
+from tests.campaign.vasp_stand_in import run_vasp
 from tests.samples import trainer
-from torchdpp import ACE, CurationDataModule, compare, featurize, learn, read
+from torchdpp import ACE, CurationDataModule, compare, featurize, gather, learn, read
 from torchdpp.cli.main import main
 from torchdpp.descriptors import cache
 from torchdpp.descriptors.describers import as_describer
@@ -78,3 +79,14 @@ def test_learning_goes_on_from_its_labels():
     learn(read("pool.extxyz")[:1], "ase.calculators.emt.EMT", "learning", **options)
     first, _ = read("learning/labelled.extxyz")
     assert first == read("learning/round-000/label-0000.extxyz")[0]
+
+
+@pytest.mark.parametrize("folder", ["jobs-26eb4d4", "jobs"])
+def test_jobs_are_gathered_onto_their_frames(folder):
+    jobs = sorted(Path(folder).glob("*-frame-*"))
+    for job in jobs:
+        run_vasp(job)
+    for job, found in zip(jobs, gather(folder).frames, strict=True):
+        sent = read("pool.extxyz")[int(job.name.rpartition("-")[2])]
+        assert found == sent and found.info["config_type"] == sent.info["config_type"]
+        np.testing.assert_allclose(found.get_forces(), sent.get_forces(), atol=1e-5)

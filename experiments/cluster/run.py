@@ -97,7 +97,7 @@ def label(frames: list[Atoms] | Path, folder: Path, template: Path) -> torchdpp.
 
 
 def derivatives(atoms: Atoms, work: Path, template: Path) -> list[float]:
-    """A force in eV/Å and the mean normal stress in eV/Å³, each as gathered and from gathered energies."""
+    """A force (eV/Å) and the mean normal stress (eV/Å³), as gathered and from energies."""
     changed = [atoms.copy() for _ in range(4)]
     for sign, moved, swollen in zip((1, -1), changed[:2], changed[2:], strict=True):
         moved.positions[0, 0] += sign * STEP
@@ -105,10 +105,8 @@ def derivatives(atoms: Atoms, work: Path, template: Path) -> list[float]:
     energies = [frame.get_potential_energy() for frame in label(changed, work, template)]
     force = -(energies[0] - energies[1]) / (2 * STEP)
     stress = (energies[2] - energies[3]) / (6 * STRAIN * atoms.get_volume())
-    return [
-        float(value)
-        for value in (atoms.get_forces()[0, 0], force, atoms.get_stress()[:3].mean(), stress)
-    ]
+    mean_stress = atoms.get_stress()[:3].mean()
+    return [float(value) for value in (atoms.get_forces()[0, 0], force, mean_stress, stress)]
 
 
 def loop(name: str) -> list[object]:

@@ -108,7 +108,7 @@ def examine(path: Path, kind: OutputKind) -> Run:
     head, tail = _ends_of_last_run(path, kind)
     steps, problem, notes = _steps(path, kind)
     if kind in (ESPRESSO, CP2K) and len(steps) > 1 and _is_single_point(head):
-        steps = steps[-1:]
+        steps, notes = steps[-1:], []  # The others are earlier attempts.
     run = Run(path, Status.DONE, steps=steps, notes=notes)
     error = re.search(kind.error, tail) if kind.error else None
     has_ended = kind.end is None or kind.end in tail

@@ -18,7 +18,7 @@ _LOG_NAME = re.compile(r"CRASH|std(out|err).*|.*\.(out|err|log|[oe]\d+)")
 _COMPLAINT = re.compile(
     r"(?im)^.*(command not found|: not found|segmentation fault|SIGSEGV|forrtl: severe|"
     r"Fortran runtime error|oom[-_]kill|I REFUSE TO CONTINUE|error while loading|"
-    r"from \w+ : error #|^\w*(Error|Exception): ).*"
+    r"Error EDD|ZBRENT: fatal|ZPOTRF failed|from \w+ : error #|^\w*(Error|Exception): ).*"
 )
 
 
