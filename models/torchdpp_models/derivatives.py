@@ -1,5 +1,6 @@
 """What follows from site energies: totals, forces and stress."""
 
+import copy
 from collections.abc import Callable
 
 import torch
@@ -18,8 +19,10 @@ def with_derivatives(
     derive = forces or stress
     keep_graph = torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
     # Lightning validates in inference mode, whose tensors autograd cannot use.
+    is_inference = any(isinstance(x, Tensor) and x.is_inference() for x in batch.values())
     with torch.inference_mode(False), torch.set_grad_enabled(derive or keep_graph):
-        batch = batch.clone()
+        batch = batch.clone() if is_inference else copy.copy(batch)
+        batch.pos = batch.pos.clone()
         positions, cells = batch.pos.requires_grad_(derive), batch.cell
         if stress:
             strain = torch.zeros_like(cells, requires_grad=True)

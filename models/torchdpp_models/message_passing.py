@@ -7,13 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch_geometric.data import Batch
-from torch_geometric.nn import MessagePassing
 
 from torchdpp import edge_vectors
+from torchdpp_models.interaction import Interaction, neighbour_slots
 from torchdpp_models.potential import Potential
-
-RADIAL = 12
-NEIGHBOURS = 12.0  # divides each sum of messages
 
 
 class MessagePassingPotential(Potential):
@@ -71,14 +68,10 @@ class MessagePassingPotential(Potential):
         assert self.cutoff is not None
         scalars = self.embedding(self.species(batch))
         edge_index, bonds = edge_vectors(batch, self.cutoff)
-        bonds = bonds.to(scalars.dtype)
-        lengths = bonds.norm(dim=1, keepdim=True)
-        scaled = (lengths / self.cutoff).clamp(max=1)
-        centres = torch.linspace(0.15, 1, RADIAL, dtype=bonds.dtype, device=bonds.device)
-        radial = torch.exp(-0.7 * (RADIAL * (scaled - centres)) ** 2) * (1 - scaled**3) ** 2
-        directions, vectors = bonds / lengths, scalars[:, :0]
+        slots = neighbour_slots(edge_index, bonds.to(scalars.dtype), len(scalars), self.cutoff)
+        vectors = None
         for interaction in self.interactions:
-            scalars, vectors = interaction(scalars, vectors, edge_index, radial, directions)
+            scalars, vectors = interaction(scalars, vectors, slots)
         return self.hidden(scalars)
 
     def site_energies(self, batch: Batch) -> Tensor:
@@ -89,9 +82,9 @@ class MessagePassingPotential(Potential):
         return 0.2 * ((errors.square() + 0.01).sqrt() - 0.1)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        return torch.optim.Adam(
-            self.parameters(), self.learning_rate, betas=(0.9, 0.99), foreach=True
-        )
+        # On a GPU, a fused optimiser would have mixed precision's gradients clipped while scaled.
+        fused = True if self.device.type == "cpu" else None
+        return torch.optim.Adam(self.parameters(), self.learning_rate, (0.9, 0.99), fused=fused)
 
     def on_train_batch_start(self, batch: Batch, index: int) -> None:
         if self.trainer.lr_scheduler_configs:  # Lightning's search for a rate has its own schedule.
@@ -104,62 +97,3 @@ class MessagePassingPotential(Potential):
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         nn.utils.clip_grad_norm_(self.parameters(), 1.0, foreach=True)
-
-
-class Interaction(MessagePassing):
-    def __init__(self, channels: int, first: bool) -> None:
-        super().__init__(aggr="sum", node_dim=0)
-        self.kinds = 3 if first else 5
-        self.filters = nn.Linear(RADIAL, self.kinds * channels, bias=False)
-        self.send = nn.Linear(channels, self.kinds * channels)
-        self.mix_vectors = nn.Linear(channels, 2 * channels, bias=False)
-        self.mix_tensors = nn.Linear(channels, 2 * channels, bias=False)
-        self.update_scalars = nn.Sequential(
-            nn.Linear(6 * channels, 4 * channels), nn.SiLU(), nn.Linear(4 * channels, channels)
-        )
-        nn.init.normal_(self.filters.weight, std=2.0 / NEIGHBOURS)
-
-    def forward(
-        self,
-        scalars: Tensor,
-        vectors: Tensor,
-        edge_index: Tensor,
-        radial: Tensor,
-        directions: Tensor,
-    ) -> tuple[Tensor, Tensor]:
-        """``[atoms, channels]`` scalars and ``[atoms, 3, channels]`` vectors, updated."""
-        sums = self.propagate(
-            edge_index,
-            sent=self.send(scalars),
-            vectors=vectors,
-            filters=self.filters(radial),
-            directions=directions,
-        )
-        density, dipoles, quadrupoles = sums.split([1, 3, 6], dim=1)
-        u, v = self.mix_vectors(dipoles).chunk(2, dim=2)
-        p, q = self.mix_tensors(quadrupoles).chunk(2, dim=2)
-        p, q = (t[:, [0, 3, 4, 3, 1, 5, 4, 5, 2]].unflatten(1, (3, 3)) for t in (p, q))
-        turned = (p * u[:, None]).sum(dim=2)
-        squared = (p[:, :, :, None] * q[:, None]).sum(dim=2)
-        invariants = [
-            (u * v).sum(dim=1),
-            (p * q).sum(dim=(1, 2)),
-            (turned * v).sum(dim=1),
-            (squared * q).sum(dim=(1, 2)),
-        ]
-        change = self.update_scalars(torch.cat([scalars, density[:, 0], *invariants], dim=1))
-        return scalars + change, v + turned
-
-    def message(
-        self, sent_j: Tensor, vectors_j: Tensor, filters: Tensor, directions: Tensor
-    ) -> Tensor:
-        parts = (sent_j * filters)[:, None].chunk(self.kinds, dim=2)
-        x, y, z = directions.unbind(1)
-        outer = torch.stack(
-            [x * x - 1 / 3, y * y - 1 / 3, z * z - 1 / 3, x * y, x * z, y * z], dim=1
-        )
-        density, dipoles = parts[0], parts[1] * directions[..., None]
-        if self.kinds == 5:
-            along = (directions[..., None] * vectors_j).sum(dim=1, keepdim=True)
-            density, dipoles = density + parts[3] * along, dipoles + parts[4] * vectors_j
-        return torch.cat([density, dipoles, parts[2] * outer[..., None]], dim=1)

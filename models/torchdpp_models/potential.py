@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import torch
 from ase.data import chemical_symbols
@@ -129,6 +130,11 @@ class Potential(SiteModel):
             )
         self.log("train/loss", loss, batch_size=len(batch.atoms), prog_bar=True)
         return loss
+
+    def backward(self, loss: Tensor, *arguments: Any, **options: Any) -> None:
+        # The positions ask for gradients too, for the forces' sake, but the loss's are not needed.
+        trained = [weights for weights in self.parameters() if weights.requires_grad]
+        super().backward(loss, *arguments, **{"inputs": trained} | options)
 
     def on_train_batch_end(self, outputs: STEP_OUTPUT, batch: Batch, index: int) -> None:
         numbers = batch.z[is_trained_on(batch, self.trains_on)[batch.batch]]

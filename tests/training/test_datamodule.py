@@ -7,7 +7,7 @@ from torch.testing import assert_close
 from tests.oracles import gaussian
 from tests.own_model import Coordination
 from tests.samples import alloys, trainer
-from torchdpp import ACE, CurationDataModule, Pool, featurize, read, select
+from torchdpp import ACE, CurationDataModule, Pool, featurize, read, select, to_batch
 from torchdpp.training import subsets
 from torchdpp_models import LinearACE, MessagePassingPotential
 
@@ -184,3 +184,16 @@ def test_stress_in_other_units_is_refused_only_when_trained_on():
 def test_bad_arguments(options, message):
     with pytest.raises(ValueError, match=message):
         trainer().fit(linear(), datamodule=CurationDataModule(alloys(10), **options))
+
+
+def test_batches_are_those_that_pyg_makes():
+    frames = alloys(4)
+    (ours,) = CurationDataModule(predict_pool=frames, cutoff=3.5).predict_dataloader()
+    theirs = to_batch(frames, 3.5)
+    assert (type(ours), ours.num_graphs) == (type(theirs), 4)
+    for found, expected in zip(
+        [ours, *ours.to_data_list()], [theirs, *theirs.to_data_list()], strict=True
+    ):
+        torch.testing.assert_close(
+            found.to_dict(), expected.to_dict(), atol=0, rtol=0, equal_nan=True
+        )

@@ -3,12 +3,13 @@
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 import torch
 from torch.utils.data import Dataset, DistributedSampler
-from torch_geometric.data import Data
+from torch_geometric.data import Batch, Data
 from torch_geometric.loader import DataLoader
 
 from torchdpp.numerics.checks import one_of
@@ -112,12 +113,35 @@ class Loader(DataLoader):
         pass
 
 
+def collated(graphs: list[Data]) -> Batch:
+    """What ``Batch.from_data_list`` gives for our graphs. That takes a tenth of a small step."""
+    fields = [graph.to_dict() for graph in graphs]
+    counts = torch.tensor([len(graph["z"]) for graph in fields])
+    starts = torch.cat([counts.new_zeros(1), counts.cumsum(0)])
+    for graph, start in zip(fields, starts.tolist(), strict=False):
+        graph["edge_index"] = graph["edge_index"] + start
+    batch, bounds = Batch(), {}
+    for name in fields[0]:
+        parts, axis = [graph[name] for graph in fields], int(name == "edge_index")
+        batch[name] = torch.cat(parts, dim=axis)
+        ends = accumulate((part.shape[axis] for part in parts), initial=0)
+        bounds[name] = torch.from_numpy(np.fromiter(ends, np.int64))
+    offsets = dict.fromkeys(bounds, torch.zeros_like(counts)) | {"edge_index": starts[:-1]}
+    batch.batch, batch.ptr = torch.repeat_interleave(counts), starts
+    for_taking_apart = {"_num_graphs": len(graphs), "_slice_dict": bounds, "_inc_dict": offsets}
+    for name, value in for_taking_apart.items():
+        setattr(batch, name, value)
+    return batch
+
+
 def make_loader(graphs: Graphs, order: Order, batch_size: int, workers: int) -> Loader:
     # A generator of its own keeps the loader off the global random state.
-    return Loader(
+    loader = Loader(
         graphs,
         batch_size=batch_size,
         sampler=order,
         num_workers=workers,
         generator=torch.Generator(),
     )
+    loader.collate_fn = collated
+    return loader
