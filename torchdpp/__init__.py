@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from torchdpp.structures.pool import Pool
     from torchdpp.structures.reading import read
     from torchdpp.study.comparison import compare
+    from torchdpp.study.inspection.inspect import inspect
     from torchdpp.training.datamodule import CurationDataModule
     from torchdpp.warning_classes import ApproximationWarning, CacheWarning, DataWarning
 
@@ -54,6 +55,7 @@ _HOMES = {
     "edge_vectors": "structures.edges",
     "featurize": "descriptors.featurize",
     "gather": "campaign.jobs.gathering",
+    "inspect": "study.inspection.inspect",
     "learn": "campaign.learning",
     "load_model": "storage.checkpoints",
     "named_descriptor": "descriptors.protocol",
@@ -85,6 +87,7 @@ __all__ = [
     "edge_vectors",
     "featurize",
     "gather",
+    "inspect",
     "learn",
     "load_model",
     "named_descriptor",

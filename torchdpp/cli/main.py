@@ -13,6 +13,7 @@ from torchdpp.version import __version__
 COMMANDS = {
     "select": ("select", "choose the frames worth labelling"),
     "gather": ("gather", "collect the labels of finished DFT jobs"),
+    "inspect": ("inspect", "find absurd cells, copies, novel frames and wrong labels"),
     "compare": ("compare", "measure what each method gains on labelled frames"),
     "relabel": ("relabel", "label a pool with a pretrained model, corrected on a few true labels"),
     "fit": ("lightning", "train a potential on a curated subset"),

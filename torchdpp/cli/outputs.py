@@ -32,8 +32,12 @@ def check_outputs(options: argparse.Namespace) -> Template | None:
         if options.given:
             inputs += find_files(options.given)
     frames = [path for path in (options.output, options.rest) if path is not None]
-    texts = [path for path in (options.indices, options.report) if path is not None]
+    texts = [
+        path for path in (options.indices, options.report, options.chemiscope) if path is not None
+    ]
     texts.append(record_path(options.output))
+    if options.chemiscope is not None and not options.chemiscope.endswith(".json.gz"):
+        raise ValueError("--chemiscope writes compressed JSON: end the name with .json.gz.")
     template = None if options.template is None else Template(options.template, options.format)
     if template is None:
         check_target(options.output, inputs, options.format)
@@ -67,11 +71,15 @@ def write_outputs(
     texts = {}
     if options.indices is not None:
         texts[options.indices] = "".join(f"{n}\n" for n in selection.frames.frame_numbers)
-    if options.report is not None:
-        from torchdpp.study.selection_report import selection_report  # It loads matplotlib.
+    if options.report is not None or options.chemiscope is not None:
+        from torchdpp.study.selection_report import SelectionReport  # It loads matplotlib.
 
-        texts[options.report] = selection_report(prepared, selection, seconds)
+        report = SelectionReport(prepared, selection)
+    if options.report is not None:
+        texts[options.report] = report.html(seconds)
     with ExitStack() as stack:
+        if options.chemiscope is not None:
+            stack.enter_context(written_whole(options.chemiscope)).write_bytes(report.chemiscope())
         if options.rest is not None:
             scratch = stack.enter_context(written_whole(options.rest))
             selection.rest.write(like_target(scratch, options.rest), _format_of_rest(options))

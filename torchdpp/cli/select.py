@@ -28,6 +28,9 @@ def build_parser() -> Parser:
     )
     add("--seed", type=int, default=0)
     add("--budget", type=float, metavar="B", help="in place of -k: the cost to spend")
+    add(
+        "--coverage", type=float, metavar="F", help="in place of -k: the share of the pool to cover"
+    )
     add("--cost", metavar="COST", help="atoms (the default), atoms^3, or a per-frame key")
     add(
         "--shortlist",
@@ -52,14 +55,15 @@ def build_parser() -> Parser:
     )
     add("--rest", metavar="FILE", help="the frames that were not chosen")
     add("--report", metavar="FILE", help="an HTML page on the selection")
+    add("--chemiscope", metavar="FILE", help="its map with the structures, as .json.gz")
     add_reading(parser)
     return parser
 
 
 def run(command: str, arguments: list[str]) -> None:
     options = build_parser().parse_args(arguments)
-    if (options.k is None) == (options.budget is None):
-        raise ValueError("Give either -k or --budget.")
+    if [options.k, options.budget, options.coverage].count(None) != 2:
+        raise ValueError("Give either -k or --budget, or else --coverage.")
     if options.cost is not None and options.budget is None:
         raise ValueError("--cost needs --budget.")
     # These load torch, which --help should not wait for.
@@ -67,6 +71,7 @@ def run(command: str, arguments: list[str]) -> None:
     from torchdpp.cli.outputs import check_outputs, write_outputs
     from torchdpp.cli.printing import progress
     from torchdpp.curation.keeping import warn_of_isolated_atoms
+    from torchdpp.curation.novelty.covering import draw_to_cover
 
     template = check_outputs(options)
     with launched_group(options.device) as group:
@@ -76,7 +81,10 @@ def run(command: str, arguments: list[str]) -> None:
             template.check(pool)
         start = time.perf_counter()
         prepared = PreparedPool(pool, curation, process_group=group, meter=progress)
-        selection = prepared.draw(options.k, options.seed, budget=options.budget)
+        if options.coverage is None:
+            selection = prepared.draw(options.k, options.seed, budget=options.budget)
+        else:
+            selection = draw_to_cover(prepared, options.coverage, options.seed)
     if is_first_rank():
         write_outputs(options, prepared, selection, time.perf_counter() - start, template)
         _summarise(options, selection)

@@ -49,7 +49,7 @@ class Predictions:
         gaps = np.zeros(len(counts))
         if is_finite.any():
             shares = element_counts(self.frames[is_finite]) / counts[is_finite, None]
-            gaps[is_finite] = _robust_residuals(shares, (self.energies / counts)[is_finite])
+            gaps[is_finite] = robust_residuals(shares, (self.energies / counts)[is_finite])
         # A lone atom lies far above a solid, and is a reference that trainers ask for.
         gaps[(counts == 1) & (gaps > 0) & ~geometry_of(self.frames).pbc.any(axis=1)] = 0
         for frame in np.flatnonzero(abs(gaps) > max_energy).tolist():
@@ -81,7 +81,7 @@ def predict(teacher: Teacher, frames: Pool, store: FeatureStore) -> Predictions:
     return Predictions(frames, energies, labels[:, 1:], features if features.width else None)
 
 
-def _robust_residuals(design: np.ndarray, targets: np.ndarray) -> np.ndarray:
+def robust_residuals(design: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """Of a fit that minimises their absolute values, and so ignores a few wild ones."""
     residuals = targets - np.median(targets)
     for _ in range(20):

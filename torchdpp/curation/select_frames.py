@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.distributed import ProcessGroup
 
 from torchdpp.curation.candidates import warn_of_left_out
+from torchdpp.curation.novelty.covering import draw_to_cover
 from torchdpp.curation.prepared import PreparedPool
 from torchdpp.curation.settings import Caching, ChoiceOptions, Curation, DescriptorSource
 from torchdpp.descriptors.featurize import Device, Progress
@@ -27,6 +28,7 @@ def select_frames(
     seed: int | None = 0,
     *,
     budget: float | None = None,
+    coverage: float | None = None,
     cost: str | Numbers | None = None,
     descriptor: DescriptorSource | None = None,
     features: FeatureSource | None = None,
@@ -47,9 +49,10 @@ def select_frames(
 
     Args:
         pool: Any sequence of ``Atoms``. Labels are not read.
-        k: How many frames. Give this or ``budget``.
+        k: How many frames. Give this, ``budget`` or ``coverage``.
         seed: The same seed gives the same frames. ``None`` draws afresh.
         budget: The most that the chosen frames may cost. The default ``cost`` is their atoms.
+        coverage: As many frames are chosen as it takes to cover this share of the pool.
         given: Structures that are labelled already, or with ``features``, their rows.
         progress: Called with the number of frames that have just been described.
         record: A path for the record of this selection.
@@ -64,6 +67,8 @@ def select_frames(
         choice["given_features"], given = cast(FeatureSource, given), None
     if record is not None and process_group is not None:
         raise ValueError("A record needs the whole pool in one process.")
+    if coverage is not None and any(part is not None for part in (k, budget, cost, process_group)):
+        raise ValueError("coverage takes the place of k, budget and cost, and needs one process.")
     curation = Curation(
         method,
         train_on=train_on,
@@ -84,9 +89,14 @@ def select_frames(
         meter=lambda label, total: nullcontext(progress),
     )
     warn_of_left_out("min_distance", prepared.described.candidates.left_out)
-    if record is None:
+    if record is not None:
+        check_free(record, [path for paths in prepared.inputs.values() for path in paths])
+    if coverage is not None:
+        selection = draw_to_cover(prepared, coverage, seed)
+    elif record is not None:
+        selection = prepared.draw(k, seed, budget=budget)
+    else:
         return prepared.choose(k, seed, budget=budget)
-    check_free(record, [path for paths in prepared.inputs.values() for path in paths])
-    selection = prepared.draw(k, seed, budget=budget)
-    selection.write_record(record)
+    if record is not None:
+        selection.write_record(record)
     return selection.indices

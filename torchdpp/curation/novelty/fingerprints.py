@@ -4,7 +4,7 @@ An ACE basis is fitted to a pool's elements and bonds, so its distances mean som
 each. Nothing here depends on the pool (docs/inspect.md).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
@@ -75,6 +75,19 @@ class Fingerprints:
         atoms += np.arange(len(atoms))
         return Fingerprints(self.points[atoms], self.shells[atoms], self.numbers[atoms], counts)
 
+    def followed_by(self, other: "Fingerprints") -> "Fingerprints":
+        names = [field.name for field in fields(self)]
+        return Fingerprints(*(np.concatenate([getattr(self, n), getattr(other, n)]) for n in names))
+
+    def has_neighbour(self) -> np.ndarray:
+        """``[atoms]``: whether any lies within the atom's own cutoff."""
+        reach = BASE_REACH + REACH_PER_BOND * 2 * covalent_radii[self.numbers]
+        return self.shells[:, 0] < reach - 1e-4
+
+    def is_isolated(self) -> np.ndarray:
+        """``[frames]``: which are one atom, far from its own images."""
+        return (self.counts == 1) & ~self.has_neighbour()[self.starts]
+
     def frame_means(self, values: np.ndarray) -> np.ndarray:
         """From ``[atoms, d]`` to float64 ``[frames, d]``."""
         sums = [np.add.reduceat(column.astype(float), self.starts) for column in values.T]
@@ -121,7 +134,9 @@ def _describe(sites: Environments, lengths: Tensor) -> np.ndarray:
         power = (of_ell @ of_ell.mT)[:, _LEFT, _RIGHT] / (2 * ell + 1)
         # A power is quadratic in a small displacement. Over its own root, it is linear.
         amplitudes = power / (power[:, :_CHANNELS].sum(dim=1, keepdim=True) + 1e-6).sqrt()
-        parts.append(ANGULAR_WEIGHT * (amplitudes if ell <= 2 else amplitudes[:, :_RADIAL_CHANNELS]))
+        parts.append(
+            ANGULAR_WEIGHT * (amplitudes if ell <= 2 else amplitudes[:, :_RADIAL_CHANNELS])
+        )
     return (torch.cat(parts, dim=1) / UNIT).numpy()
 
 

@@ -38,9 +38,12 @@ def novelty(sites: Fingerprints, known: Fingerprints | None = None) -> Novelty:
 
 
 def site_distances(
-    sites: Fingerprints, known: Fingerprints | None
+    sites: Fingerprints, known: Fingerprints | None, only_earlier: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
-    """``[atoms]``: how far the nearest known atom of the same element is, and its frame."""
+    """``[atoms]``: how far the nearest known atom of the same element is, and its frame.
+
+    Without ``known``, the atoms of all other frames are known, or those of the earlier ones.
+    """
     reference = sites if known is None else known
     owners = reference.owners()
     distances, frames = np.full(len(sites.numbers), np.inf), np.full(len(sites.numbers), -1)
@@ -48,8 +51,9 @@ def site_distances(
         asking, offered = sites.numbers == number, reference.numbers == number
         points, frame_of = sites.points[asking], owners[offered]
         if known is None:
-            own = Barred(frame_of.searchsorted(frame_of), frame_of.searchsorted(frame_of, "right"))
-            distances[asking], rows = nearest(points, points, own)
+            last = np.full_like(frame_of, len(sites)) if only_earlier else frame_of
+            barred = Barred(frame_of.searchsorted(frame_of), frame_of.searchsorted(last, "right"))
+            distances[asking], rows = nearest(points, points, barred)
         else:
             distances[asking], rows = nearest(points, known.points[offered])
         frames[asking] = np.where(rows < 0, -1, frame_of[rows])
