@@ -8,7 +8,7 @@ from ase.data import chemical_symbols, covalent_radii
 
 from torchdpp.curation.novelty.fingerprints import Fingerprints
 from torchdpp.structures.geometry import Geometry
-from torchdpp.structures.neighbours import pool_edges
+from torchdpp.structures.neighbours import closest_approach, pool_edges
 from torchdpp.structures.pool import Pool, geometry_chunks
 
 CLOSE, BONDED, UNBONDED = 0.6, 1.25, 1.5  # in units of the sum of two covalent radii
@@ -56,14 +56,15 @@ def contents_of(pool: Pool, geometry: Geometry, sites: Fingerprints) -> Contents
     least_ratios, bonds = _closest_pairs(pool)
     nearest = np.where(sites.has_neighbour(), sites.shells[:, 0], np.inf)
     shortest = np.minimum.reduceat(nearest, starts).astype(float)
-    widest = radii + np.maximum.reduceat(radii, starts).repeat(geometry.counts)
-    is_content = (nearest < UNBONDED * widest) | np.isin(geometry.numbers, NOBLE_GASES)
+    is_unbonded = np.isinf(least_ratios)
+    is_unbonded &= ~np.logical_or.reduceat(np.isin(geometry.numbers, NOBLE_GASES), starts)
+    is_unbonded[is_unbonded] = closest_approach(pool[is_unbonded], UNBONDED) > UNBONDED
     is_isolated = sites.is_isolated()
     flags = {
         "close_atoms": least_ratios < CLOSE,
         "dense_cell": is_bulk & (spheres > MAX_PACKING * volumes),
         "skewed_cell": volumes < MIN_SQUARENESS * np.linalg.norm(cells, axis=2).prod(axis=1),
-        "no_bonds": ~np.logical_or.reduceat(is_content, starts) & ~is_isolated,
+        "no_bonds": is_unbonded & ~is_isolated,
         "isolated_atom": is_isolated,
     }
     volumes = np.where(is_bulk, volumes / geometry.counts, np.nan)

@@ -1,7 +1,7 @@
 """Frames that repeat others, whatever the order of their atoms, a shift, a rotation or a mirror."""
 
 from collections import defaultdict
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import product
 from typing import NamedTuple
 
@@ -12,10 +12,10 @@ from torchdpp.curation.novelty.fingerprints import SHELL, Fingerprints
 from torchdpp.curation.novelty.nearest import Barred, nearest
 from torchdpp.structures.geometry import Geometry
 
-EXACT = 1e-3  # Å: no distance differs by more in a copy
+EXACT = 2e-4  # Å: no distance differs by more in a copy
 NEAR, NEAR_ON_AVERAGE = 0.03, 0.008  # Å: the same for a near copy, and its root mean square
 ANGSTROM_PER_NOVELTY = 0.04  # about how far neighbours move to change a fingerprint by one
-MAX_COUNTERPARTS = 48
+PROBES, MAX_COUNTERPARTS = 6, 48  # atoms from which far distances are compared
 
 
 class Copies(NamedTuple):
@@ -121,14 +121,17 @@ def _are_near(gaps: np.ndarray) -> bool:
 
 def _long_range_gap(first: Shape, second: Shape, ours: np.ndarray, theirs: np.ndarray) -> float:
     """Equal surroundings may be arranged differently, as two vacancies that are far apart."""
-    atom = int(np.square(ours - ours.mean(axis=0)).sum(axis=1).argmax())
-    wanted, unlike = first.distances_from(atom), np.linalg.norm(theirs - ours[atom], axis=1)
-    best = np.inf
-    for counterpart in unlike.argsort()[:MAX_COUNTERPARTS].tolist():
-        if best <= EXACT or unlike[counterpart] > NEAR * SHELL**0.5:
-            break
-        best = min(best, abs(second.distances_from(counterpart) - wanted).max())
-    return float(best)
+    oddest = np.square(ours - ours.mean(axis=0)).sum(axis=1).argsort()[-PROBES:]
+    distances_in_second, worst = cache(second.distances_from), 0.0
+    for atom in oddest.tolist():
+        wanted, unlike = first.distances_from(atom), np.linalg.norm(theirs - ours[atom], axis=1)
+        best = np.inf
+        for counterpart in unlike.argsort()[:MAX_COUNTERPARTS].tolist():
+            if best <= EXACT or unlike[counterpart] > NEAR * SHELL**0.5:
+                break
+            best = min(best, abs(distances_in_second(counterpart) - wanted).max())
+        worst = max(worst, float(best))
+    return worst
 
 
 def _candidates(frames: Frames) -> list[tuple[int, int]]:

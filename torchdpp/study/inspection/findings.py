@@ -4,11 +4,10 @@ import numpy as np
 
 from torchdpp.curation.novelty.scores import COVERED
 from torchdpp.study.inspection.contents import CLOSE
-from torchdpp.study.inspection.labels.check import SUSPECT
+from torchdpp.study.inspection.labels.check import FEW_LABELS, SUSPECT
 from torchdpp.study.inspection.survey import LARGE_FORCE, Survey
 
 NAMED_FRAMES, NAMED_GROUPS = 5, 10
-FEW_LABELS = 30
 MEANINGS = {
     "close_atoms": f"Two atoms are closer than {CLOSE} of their covalent radii's sum",
     "dense_cell": "The cell is far too small for its atoms",

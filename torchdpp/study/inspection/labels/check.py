@@ -19,7 +19,7 @@ from torchdpp.study.inspection.labels.evidence import (
     frame_means,
     relative_energies,
 )
-from torchdpp.study.inspection.labels.force_fit import ForceFit, fit_forces
+from torchdpp.study.inspection.labels.force_fit import fit_forces
 from torchdpp.study.inspection.labels.levels import (
     MIN_FORCE,
     Groups,
@@ -37,6 +37,7 @@ from torchdpp.study.inspection.labels.surprise import (
 
 SUSPECT = 6.0  # A label with a higher score is flagged.
 OTHER_LEVEL_SCORE = 4.0  # above nearly all sound frames, and below those with a fault of their own
+FEW_LABELS = 30
 MAX_TEACHER_VALUE = 1e3  # eV/Å or eV/atom
 
 
@@ -107,15 +108,17 @@ def check_labels(
     of_energy = energy_surprise(energies, misfit, peers, novelty, counts)
     of_forces = force_surprise(misfit, peers, novelty, counts)
     scores = np.fmax(of_energy, of_forces)
-    levels = other_levels(groups, evidence, energies, forces.forces)
+    levels = other_levels(groups, evidence, energies, forces.forces, slice(len(frames), None))
     for level in levels:
         scores[level.frames] = scores[level.frames].clip(min=OTHER_LEVEL_SCORE)
     squares = frame_means(np.square(forces.forces - evidence.forces).mean(axis=1), counts)
     results = np.stack([scores, of_energy, of_forces, energies.residuals, np.sqrt(squares)])
     columns[:, frames] = results[:, : len(frames)]
     levels = [level._replace(frames=frames[level.frames]) for level in levels]
-    ratio = _energy_over_work(evidence, forces, peers, misfit.labelled > MIN_FORCE, design.elements)
-    return LabelCheck(*columns, levels, ratio)
+    has_both = np.isfinite(targets) & (misfit.labelled > MIN_FORCE)
+    if has_both.sum() < FEW_LABELS:
+        return LabelCheck(*columns, levels)
+    return LabelCheck(*columns, levels, energy_over_work(energies, forces, design.teacher))
 
 
 def _with_teacher(
@@ -128,13 +131,3 @@ def _with_teacher(
     forces = np.concatenate([part.forces for part in said])
     energies, forces = (np.where(abs(v) < MAX_TEACHER_VALUE, v, 0.0) for v in (energies, forces))
     return replace(evidence, teacher_energies=energies, teacher_forces=forces)
-
-
-def _energy_over_work(
-    evidence: Evidence, fit: ForceFit, peers: np.ndarray, has_forces: np.ndarray, elements: int
-) -> float:
-    compositions = fit.energy_rows[:, :elements].round(2)
-    kinds = np.unique(compositions, axis=0, return_inverse=True)[1]
-    is_comparable = (kinds[peers] == kinds[:, None]) & has_forces[peers] & has_forces[:, None]
-    by_forces = fit.energy_rows @ fit.coefficients + evidence.teacher_energies
-    return energy_over_work(evidence.energies, by_forces, peers, is_comparable)

@@ -24,7 +24,7 @@ class Design:
 
     Attributes:
         size: The number of columns.
-        elements: How many of the first columns count the atoms of an element.
+        teacher: ``[size]``: the coefficients that give the teacher's prediction.
     """
 
     def __init__(self, evidence: Evidence, cutoff: float) -> None:
@@ -35,7 +35,8 @@ class Design:
         layout = graded_layout(numbers, cutoff, BODY_ORDER, functions)
         self._basis = Basis(numbers, cutoff, layout)
         self._prior = layout.prior.clip(max=REFERENCE_PRIOR).astype(np.float32)
-        self.size, self.elements = self._basis.size + 1, len(numbers)
+        self.size = self._basis.size + 1
+        self.teacher = np.append(np.zeros(self._basis.size), 1 / TEACHER_PRIOR)
 
     def force_rows(self, frames: np.ndarray, progress: Progress) -> np.ndarray:
         """``[atoms, 3, size]`` of some frames."""

@@ -19,19 +19,21 @@ MAX_TUNING_FRAMES, BLOCK_FRAMES = 1000, 4096
 
 
 class EnergyFit(NamedTuple):
-    """All in eV/atom.
+    """Energies are in eV/atom.
 
     Attributes:
         residuals: ``[frames]``: each label less the prediction of a fit without it.
         spreads: ``[frames]``: how large that should be, by how well the others pin it down.
         offsets: ``[groups]``: how far each one's energies lie above those of the other frames.
         offset_spreads: ``[groups]``: the uncertainty of that.
+        without_forces: ``[ridges, size]``: coefficients that fit the energies alone.
     """
 
     residuals: np.ndarray
     spreads: np.ndarray
     offsets: np.ndarray
     offset_spreads: np.ndarray
+    without_forces: np.ndarray
 
 
 class Posterior(NamedTuple):
@@ -52,11 +54,12 @@ def fit_energies(
         groups: ``[frames]``: numbered from zero, or -1 for a frame that gets no offset.
         is_anchored: Whether those frames fix the offsets' zero. Otherwise the median frame does.
     """
-    is_known, count = ~np.isnan(targets), groups.max() + 1
+    is_known, count, size = ~np.isnan(targets), groups.max() + 1, len(forces.gram)
     all_residuals, all_spreads = np.full((2, len(targets)), np.nan)
     if not is_known.any():
-        return EnergyFit(all_residuals, all_spreads, np.zeros(count), np.full(count, np.inf))
-    targets, groups, size = targets[is_known], groups[is_known], len(forces.gram)
+        unknown = np.zeros(count), np.full(count, np.inf), np.zeros((1, size))
+        return EnergyFit(all_residuals, all_spreads, *unknown)
+    targets, groups = targets[is_known], groups[is_known]
     rows = np.hstack([forces.energy_rows[is_known], groups[:, None] == np.arange(count)])
     offset_precisions = np.full(count, USUAL_OFFSET**-2)
     noise, gaps = FIRST_ERROR, abs(targets - np.median(targets))
@@ -77,7 +80,8 @@ def fit_energies(
         offset_precisions = 1 / (USUAL_OFFSET * (abs(offsets) + SMALL_ERROR))
     all_residuals[is_known], all_spreads[is_known] = residuals, spreads
     offset_spreads = np.linalg.norm(posterior.root[:, size:], axis=0)
-    return EnergyFit(all_residuals, all_spreads, offsets, offset_spreads)
+    alone = np.array([problem.posterior(0.0, ridge).mean[:size] for ridge in RIDGES])
+    return EnergyFit(all_residuals, all_spreads, offsets, offset_spreads, alone)
 
 
 class WeightedEnergies:

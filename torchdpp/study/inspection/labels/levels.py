@@ -9,13 +9,14 @@ from torchdpp.structures.labels import HEAD_KEY
 from torchdpp.structures.pool import Pool, info_values, place_of
 from torchdpp.study.inspection.labels.energy_fit import EnergyFit
 from torchdpp.study.inspection.labels.evidence import Evidence, frame_means
+from torchdpp.study.inspection.labels.force_fit import ForceFit
 
 MIN_FRAMES, MAX_GROUPS = 4, 200
 MIN_OFFSET = 0.02  # eV/atom
 OFFSET_SPREADS, OFFSET_RESIDUALS = 4.0, 10.0  # An offset must exceed so many of each.
 MIN_FORCE = 0.1  # eV/Å: smaller forces say little of a factor
 MIN_ALIGNMENT, MIN_FACTOR = 0.9, 1.25
-MIN_PAIRS, MIN_ENERGY_FACTOR = 20, 1.7
+MIN_OPPOSITION, MIN_ENERGY_FACTOR = -0.6, 1.7
 
 
 class Groups(NamedTuple):
@@ -64,10 +65,11 @@ def groups_to_test(pool: Pool) -> Groups:
 
 
 def other_levels(
-    groups: Groups, evidence: Evidence, energies: EnergyFit, forces: np.ndarray
+    groups: Groups, evidence: Evidence, energies: EnergyFit, forces: np.ndarray, given: slice
 ) -> list[OtherLevel]:
-    """``forces`` are the predicted ones."""
+    """``forces`` are the predicted ones. The frames ``given`` set the level, or else most do."""
     factors = _force_factors(evidence, forces)
+    usual = _median(factors[given], default=_median(factors, default=np.nan))
     found = []
     for place, name in enumerate(groups.names):
         is_member = groups.of_frame == place
@@ -76,10 +78,9 @@ def other_levels(
         doubt = np.hypot(OFFSET_SPREADS * energies.offset_spreads[place], OFFSET_RESIDUALS * misfit)
         if abs(offset) <= max(doubt, MIN_OFFSET):
             offset = 0.0
-        own, others = factors[is_member], _median(factors[~is_member], default=np.nan)
-        ratios = own[~np.isnan(own)] / others
+        ratios = factors[is_member & ~np.isnan(factors)] / usual
         # The frames' factors are known only where label and prediction point along one line.
-        if len(ratios) >= max(MIN_FRAMES, is_member.sum() / 4) and others > 0:
+        if len(ratios) >= max(MIN_FRAMES, is_member.sum() / 4):
             low, middle, high = np.quantile(ratios, [0.2, 0.5, 0.8])
             if low > MIN_FACTOR or high < 1 / MIN_FACTOR:
                 factor = float(middle)
@@ -88,25 +89,21 @@ def other_levels(
     return found
 
 
-def energy_over_work(
-    labels: np.ndarray, by_forces: np.ndarray, peers: np.ndarray, is_comparable: np.ndarray
-) -> float:
-    """How the energies of similar frames differ, over what the forces say: one, if all is well.
+def energy_over_work(energies: EnergyFit, forces: ForceFit, teacher: np.ndarray) -> float:
+    """The forces that the energies alone imply, over the labelled ones: one, if all is well.
 
-    Args:
-        labels: ``[frames]`` energies.
-        by_forces: ``[frames]``: those of the fit to the forces alone.
-        peers: ``[frames, peers]``.
-        is_comparable: ``[frames, peers]``: whether both have forces and the same composition.
+    ``teacher`` has the coefficients that give the teacher's prediction, which both fits left out.
     """
-    said, implied = ((part[:, None] - part[peers])[is_comparable] for part in (labels, by_forces))
-    is_telling = ~np.isnan(said) & (abs(implied) > _median(abs(implied), default=0.0))
-    if is_telling.sum() < MIN_PAIRS:
+    labelled, implied = forces.coefficients + teacher, energies.without_forces + teacher
+    shared = implied @ forces.gram @ labelled
+    of_implied = ((implied @ forces.gram) * implied).sum(axis=1)
+    sizes = np.sqrt((of_implied * (labelled @ forces.gram @ labelled)).clip(min=1e-30))
+    best = abs(shared / sizes).argmax()
+    alignment = shared[best] / sizes[best]
+    if MIN_OPPOSITION < alignment < MIN_ALIGNMENT:
         return 1.0
-    low, middle, high = np.quantile(said[is_telling] / implied[is_telling], [0.25, 0.5, 0.75])
-    is_steady = high - low < 0.5 * abs(middle)
-    is_off = not 1 / MIN_ENERGY_FACTOR < middle < MIN_ENERGY_FACTOR
-    return float(middle) if is_steady and is_off else 1.0
+    ratio = float(of_implied[best] / shared[best])
+    return 1.0 if 1 / MIN_ENERGY_FACTOR < ratio < MIN_ENERGY_FACTOR else ratio
 
 
 def _force_factors(evidence: Evidence, predicted: np.ndarray) -> np.ndarray:
@@ -129,4 +126,4 @@ def _force_factors(evidence: Evidence, predicted: np.ndarray) -> np.ndarray:
 
 def _median(values: np.ndarray, default: float) -> float:
     known = values[~np.isnan(values)]
-    return float(np.median(known)) if len(known) else default
+    return float(np.quantile(known, 0.5, method="higher")) if len(known) else default
