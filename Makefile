@@ -2,13 +2,18 @@ PYTHON ?= python3
 VENV ?= .venv
 PIP = $(VENV)/bin/python -m pip install --quiet -c constraints.txt
 
-.PHONY: demo test test-pretrained lint wheel experiments-env
+.PHONY: browser demo test test-pretrained lint wheel experiments-env
 
 demo: $(VENV)/.base
 	$(VENV)/bin/torchdpp demo
 
-test: $(VENV)/.test
+test: $(VENV)/.test browser
 	$(VENV)/bin/python -m pytest -q -n 2 --dist loadfile
+
+# The pages are tested in Chromium. As root on Debian this installs it; elsewhere those tests skip.
+browser:
+	-@if ! command -v chromium >/dev/null && [ "$$(id -u)" = 0 ] && command -v apt-get >/dev/null; then \
+		apt-get update -qq && apt-get install -y -qq --no-install-recommends chromium >/dev/null; fi
 
 # SevenNet with its real weights, and a tiny MACE that is trained on the spot.
 test-pretrained: $(VENV)/.sevennet .venv-mace/.ready

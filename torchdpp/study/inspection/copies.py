@@ -145,7 +145,7 @@ def _candidates(frames: Frames) -> list[tuple[int, int]]:
     by_kind = defaultdict(list)
     for frame, kind in enumerate(frames.kinds):
         by_kind[kind].append(frame)
-    pairs = []
+    pairs: list[tuple[int, int]] = []
     for members in (np.array(members) for members in by_kind.values() if len(members) > 1):
         later = Barred(np.arange(len(members)), np.full(len(members), len(members)))
         gaps, rows = nearest(summaries[members], summaries[members], later)

@@ -37,6 +37,8 @@ def add_coverage_curve(
         axes.legend()
         caption = "The share of the pool's frames whose novelty is at most 1"
         caption += "." if given is None else ", with the given frames known from the start."
+        if picks is not None:
+            caption += " Rare frames teach much and cover little, so good picks may lag at first."
         if len(judged) < len(sites):
             caption += f" It is counted on a sample of {len(judged):,} frames."
         page.figure("coverage", figure, caption)

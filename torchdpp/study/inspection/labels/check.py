@@ -116,9 +116,9 @@ def check_labels(
     columns[:, frames] = results[:, : len(frames)]
     levels = [level._replace(frames=frames[level.frames]) for level in levels]
     has_both = np.isfinite(targets) & (misfit.labelled > MIN_FORCE)
-    if has_both.sum() < FEW_LABELS:
-        return LabelCheck(*columns, levels)
-    return LabelCheck(*columns, levels, energy_over_work(energies, forces, design.teacher))
+    is_telling = has_both.sum() >= FEW_LABELS
+    ratio = energy_over_work(energies, forces, design.teacher) if is_telling else 1.0
+    return replace(LabelCheck(*columns), levels=levels, energy_over_work=ratio)
 
 
 def _with_teacher(
