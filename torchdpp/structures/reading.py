@@ -1,5 +1,6 @@
 """``torchdpp.read``."""
 
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -142,6 +143,8 @@ def _add_file(store: Store, source: Source, before: int, skip_invalid: bool) -> 
                 cure = "Mend or remove the frame, or pass --skip-invalid"
                 if item.ends_the_file:
                     cure = "Pass --skip-invalid to go on with what could be read"
+                elif re.search(r"--(type-map|units|cell)", item.cause):
+                    raise ValueError(f"{problem}.")  # It is an option that is missing.
                 raise ValueError(f"{problem}. {cure}.")
             store.skipped.append(problem)
             seen = max(seen, item.frame + 1)

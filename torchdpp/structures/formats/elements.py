@@ -11,8 +11,11 @@ from torchdpp.structures.formats.header import brief
 NUMBERS = {symbol: number for symbol, number in atomic_numbers.items() if number}
 LABEL_COLUMN = "species_label"
 MASS_TOLERANCE = 2.5e-3  # relative; cobalt and nickel differ by more
-_ISOTOPES = {"D": "H", "T": "H"}
-_WITH_SUFFIX = re.compile(r"([A-Za-z]{1,2})(?:[\d_.+\-/:(].*)?")
+# Polonium is as heavy as bismuth, and far rarer.
+_TOLD_BY_MASS = [number for number in range(1, 97) if chemical_symbols[number] != "Po"]
+# Isotopes, and the force fields' names for the atoms of water.
+_OTHER_NAMES = {"D": "H", "T": "H", "Ow": "O", "Hw": "H"}
+_WITH_SUFFIX = re.compile(r"([A-Za-z]{1,2})(?:[\d_.+\-/:(*].*|up|down|dn|dw)?")
 
 
 def element_of(token: str, types: Mapping[int, str]) -> str:
@@ -26,7 +29,7 @@ def element_of(token: str, types: Mapping[int, str]) -> str:
         return types[int(token)]
     match = _WITH_SUFFIX.fullmatch(token.strip("\"'"))
     symbol = match[1].capitalize() if match else ""
-    symbol = _ISOTOPES.get(symbol, symbol)
+    symbol = _OTHER_NAMES.get(symbol, symbol)
     if symbol not in NUMBERS:
         raise ValueError(f"{brief(token)} is an unknown element")
     return symbol
@@ -44,11 +47,14 @@ def numbers_of(tokens: np.ndarray, types: Mapping[int, str]) -> np.ndarray:
 
 
 def element_of_mass(mass: float) -> str | None:
-    """``None`` if no element is that heavy, as in a coarse-grained or reduced-unit model."""
+    """``None`` if no element is that heavy, as in a coarse-grained model, or if two may be."""
     if min(abs(mass - 2.014), abs(mass - 3.016)) < 0.005:
         return "H"
-    gaps = abs(atomic_masses[1:97] / max(mass, 1e-9) - 1)
-    return chemical_symbols[1 + gaps.argmin()] if gaps.min() < MASS_TOLERANCE else None
+    masses = atomic_masses[_TOLD_BY_MASS]
+    if (masses.round() == mass).sum() > 1:  # 40 is argon or calcium, and 59 cobalt or nickel.
+        return None
+    gaps = abs(masses / max(mass, 1e-9) - 1)
+    return chemical_symbols[_TOLD_BY_MASS[gaps.argmin()]] if gaps.min() < MASS_TOLERANCE else None
 
 
 def conflict(kind: object, in_file: str, mapped: str, where: str) -> str:

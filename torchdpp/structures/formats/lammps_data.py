@@ -8,10 +8,19 @@ from functools import partial
 
 from ase import Atoms
 
-from torchdpp.structures.formats.elements import conflict, element_of, element_of_mass, numbers_of
+from torchdpp.structures.formats.elements import (
+    NUMBERS,
+    conflict,
+    element_of,
+    element_of_mass,
+    numbers_of,
+)
 from torchdpp.structures.formats.source import Entry, FileError, Source
-from torchdpp.structures.formats.text import open_text
+from torchdpp.structures.formats.text import last_number_is_cut, open_text
 from torchdpp.structures.formats.units import METAL, parse_units
+
+STYLES = ("atomic", "charge", "full", "molecular", "bond", "angle")
+OTHER_STYLES = ("hybrid", "sphere", "spin", "dipole", "electron", "ellipsoid", "body", "template")
 
 
 def read_lammps_data(source: Source) -> Iterator[Entry]:
@@ -23,10 +32,17 @@ def _frame(source: Source) -> Atoms:
 
     with open_text(source.path) as file:
         text = file.read()
+    elements = _elements(text, source) | dict(source.types)
     stated = re.match(r".*\bunits = (\w+)", text)
     units = source.stated_units(parse_units(stated[1])) if stated else source.units_or(METAL, False)
-    atoms = ase.io.read(io.StringIO(text), 0, "lammps-data")
-    atoms.numbers = numbers_of(atoms.arrays["type"], _elements(text, source) | dict(source.types))
+    text, style = _with_numbered_masses(text), _atom_style(text)
+    atoms = ase.io.read(io.StringIO(text), 0, "lammps-data", atom_style=style)
+    kinds = atoms.arrays["type"]
+    if not kinds.all():  # The atoms' lines have labels in place of numbers.
+        numbered = {name: kind for kind, name in _labels(text).items()}
+        rows = sorted(_rows(text, "Atoms"), key=lambda row: int(row[0]))
+        kinds[:] = [numbered[row[1 if style in ("atomic", "charge") else 2]] for row in rows]
+    atoms.numbers = numbers_of(kinds, elements)
     atoms.set_cell(atoms.cell.array * units.length)
     atoms.positions *= units.length
     if units.time is None:
@@ -38,22 +54,62 @@ def _frame(source: Source) -> Atoms:
 
 def _elements(text: str, source: Source) -> dict[int, str]:
     """Of the types whose mass or label tells."""
-    labels = {int(kind): name for kind, name, *_ in _rows(text, "Atom Type Labels")}
+    labels = _labels(text)
     kinds = {name: kind for kind, name in labels.items()}
     found = {}
     for kind, name in labels.items():
         with suppress(ValueError):
             found[kind] = element_of(name, {})
-    for name, mass, *_ in _rows(text, "Masses"):
+    for line in _lines(text, "Masses"):
+        values, _, comment = line.partition("#")
+        name, mass, *_ = values.split()
+        kind = kinds.get(name) or int(name)
         if element := element_of_mass(float(mass)):
-            found[kinds.get(name) or int(name)] = element
+            found[kind] = element
+        elif comment.strip() in NUMBERS and kind not in source.types:
+            found.setdefault(kind, comment.strip())
     for kind, element in found.items():
         if source.types.get(kind, element) != element:
             raise FileError(conflict(kind, element, source.types[kind], "mass or label"))
     return found
 
 
+def _labels(text: str) -> dict[int, str]:
+    return {int(kind): name for kind, name, *_ in _rows(text, "Atom Type Labels")}
+
+
+def _with_numbered_masses(text: str) -> str:
+    """ASE takes no labels in the section Masses."""
+    kinds = {name: str(kind) for kind, name in _labels(text).items()}
+    for line in _lines(text, "Masses"):
+        name, rest = line.split(None, 1)
+        if name in kinds:
+            text = text.replace(f"\n{line}\n", f"\n{kinds[name]} {rest}\n")
+    return text
+
+
+def _atom_style(text: str) -> str:
+    """The comment after Atoms names it. Failing that, the columns tell."""
+    rows, count = _rows(text, "Atoms"), re.search(r"(?m)^\s*(\d+)\s+atoms\b", text)
+    is_cut = not text[-1].isspace() and last_number_is_cut(text.splitlines()[-min(len(rows), 20) :])
+    if not rows or not count or len(rows) < int(count[1]) or len(rows[-1]) < len(rows[0]) or is_cut:
+        raise ValueError("the LAMMPS data file is cut short")
+    named = re.search(r"(?m)^\s*Atoms[ \t]*#[ \t]*(\w+)", text)
+    if named and named[1] in STYLES:
+        return named[1]
+    if named and named[1] in OTHER_STYLES:
+        raise FileError(f"LAMMPS's atom style {named[1]} is not read. Write a dump instead")
+    if len(rows[0]) in (6, 9):
+        are_types = all(re.fullmatch(r"[1-9]\d*|[A-Za-z]\S*", row[2]) for row in rows)
+        return "molecular" if are_types else "charge"
+    return "full" if len(rows[0]) in (7, 10) else "atomic"
+
+
+def _lines(text: str, section: str) -> list[str]:
+    body = re.search(rf"(?m)^[ \t]*{section}\b.*\n\s*\n((?:.*\S.*\n?)+)", text[text.find("\n") :])
+    lines = (body[1] if body else "").splitlines()
+    return [line for line in lines if len(line.partition("#")[0].split()) > 1]
+
+
 def _rows(text: str, section: str) -> list[list[str]]:
-    body = re.search(rf"(?m)^\s*{section}\b.*\n\s*\n((?:.*\S.*\n)+)", text)
-    rows = [line.partition("#")[0].split() for line in (body[1] if body else "").splitlines()]
-    return [row for row in rows if len(row) > 1]
+    return [line.partition("#")[0].split() for line in _lines(text, section)]

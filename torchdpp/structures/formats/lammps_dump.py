@@ -18,7 +18,7 @@ from torchdpp.structures.formats.elements import (
     element_of_mass,
     numbers_of,
 )
-from torchdpp.structures.formats.source import Entry, FileError, Source
+from torchdpp.structures.formats.source import Entry, FileError, Source, refused
 from torchdpp.structures.formats.text import last_number_is_cut, sections, table_of
 from torchdpp.structures.formats.units import METAL, Units, parse_units
 
@@ -26,6 +26,8 @@ POSITIONS = ("x y z", "xs ys zs", "xu yu zu", "xsu ysu zsu")  # The first that i
 _WHOLE_NUMBERS = re.compile(r"id|type|mol|i[xyz]|i2?_.*")
 _NUMERIC = re.compile(r"id|q|mass|[fv]?[xyz]s?u?|.*_.*")
 _NAMES = ("element", "typelabel")
+_ALL_CARBON = "LAMMPS writes C for every atom unless dump_modify names the elements"
+_RENAME = "rename the element column in each ITEM: ATOMS line to unused"
 
 
 @dataclass(frozen=True)
@@ -44,12 +46,17 @@ def read_lammps_dump(source: Source) -> Iterator[Entry]:
     stated: Units | None = None
     before: dict[str, str] = {}
     for line, text in sections(source.path, "ITEM: TIMESTEP"):
-        items = dict(map(_name_and_text, text.split("ITEM: ")[1:]))
+        found = list(map(_name_and_text, text.split("ITEM: ")[1:]))
+        items = dict(found)
+        if "ENTRIES" in items:
+            raise FileError("it is a dump of pairs or bonds (dump local), and has no positions")
         # These two come before the time step, and so belong to the next frame.
         after: dict[str, str] = {
             name: items.pop(name) for name in ("UNITS", "TIME") if name in items
         }
-        if items:
+        if sum(name == "ATOMS" for name, _ in found) > 1:
+            yield Entry(refused("it runs into the next frame, whose ITEM: TIMESTEP is lost"), line)
+        elif items:
             yield Entry(DumpFrame(before | items, stated, source), line)
         if after.get("UNITS", "").endswith("\n") and after["UNITS"].strip():
             try:
@@ -182,35 +189,47 @@ def _atomic_numbers(table: np.ndarray, source: Source) -> np.ndarray:
         try:
             numbers = numbers_of(table[column], {})
         except ValueError:
-            if kinds is None or not source.types:
+            if "mass" not in names and (kinds is None or not source.types):
                 raise
-    elif "mass" in names:
-        column, (masses, places) = "mass", np.unique(table["mass"], return_inverse=True)
-        elements = [element_of_mass(mass) for mass in masses]
-        if all(elements):
-            numbers = np.array([NUMBERS[str(element)] for element in elements])[places]
+    by_mass = _numbers_by_mass(table["mass"]) if "mass" in names else None
+    if numbers is None:
+        column, numbers = "mass", by_mass
+    elif by_mass is not None and (numbers == NUMBERS["C"]).all() and (by_mass != numbers).any():
+        other = chemical_symbols[by_mass[by_mass != numbers][0]]
+        raise FileError(
+            f"its element column has only C, but its mass column has {other}. {_ALL_CARBON}. "
+            f"Trust the masses, and {_RENAME}"
+        )
     if numbers is None:
         if kinds is None:
-            raise FileError("the dump has neither an element nor a type column")
+            raise FileError(
+                "the dump has no column of elements or types, nor masses that tell them"
+            )
         return numbers_of(kinds, source.types)
     if kinds is not None:
         _check_against_types(numbers, kinds, f"{column} column", source)
     return numbers
 
 
+def _numbers_by_mass(masses: np.ndarray) -> np.ndarray | None:
+    distinct, places = np.unique(masses, return_inverse=True)
+    elements = [element_of_mass(mass) for mass in distinct]
+    if not all(elements):
+        return None
+    return np.array([NUMBERS[str(element)] for element in elements])[places]
+
+
 def _check_against_types(
     numbers: np.ndarray, kinds: np.ndarray, column: str, source: Source
 ) -> None:
     all_carbon = column == "element column" and bool((numbers == NUMBERS["C"]).all())
-    default = "LAMMPS writes C for every atom unless dump_modify names the elements"
-    cure = "rename the column in each ITEM: ATOMS line to unused"
     if not source.types:
         if all_carbon and (kinds != kinds[0]).any():
-            source.note(f"atoms of several types are all C. {default}")
+            source.note(f"atoms of several types are all C. {_ALL_CARBON}")
         return
     mapped = numbers_of(kinds, source.types)
     if (mapped != numbers).any():
         atom = (mapped != numbers).argmax()
         in_file, in_map = (chemical_symbols[found[atom]] for found in (numbers, mapped))
         cause = conflict(kinds[atom], in_file, in_map, column)
-        raise FileError(f"{cause}. But {default}: if so, {cure}" if all_carbon else cause)
+        raise FileError(f"{cause}. But {_ALL_CARBON}: if so, {_RENAME}" if all_carbon else cause)

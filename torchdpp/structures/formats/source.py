@@ -27,6 +27,15 @@ class Entry(NamedTuple):
     line: int = 0
 
 
+def refused(cause: str) -> Callable[[], Atoms]:
+    """The ``parse`` of a frame that is already known to be faulty."""
+
+    def parse() -> Atoms:
+        raise ValueError(cause)
+
+    return parse
+
+
 @dataclass
 class Notes:
     """What the readers of several files have to tell, so that each thing is told once."""
