@@ -27,6 +27,20 @@ _KIND_OF = {
     for stem in stems
     for key in (stem, *(f"{c}_{stem}" for c in _CODES), *(f"{stem}_{c}" for c in _CODES))
 }
+_FREE_ENERGIES = (
+    "free_energy",
+    *(f"{c}_free_energy" for c in _CODES),
+    *(f"free_energy_{c}" for c in _CODES),
+)
+_WEIGHT_KEYS = {
+    kind: [f"{prefix}{name}_weight" for prefix in ("config_", "") for name in names]
+    for kind, names in {
+        "energy": ["energy"],
+        "forces": ["forces", "force"],
+        "stress": ["stress"],
+        "virial": ["virials", "virial", "stress"],
+    }.items()
+}
 _OTHER_RESULTS = ("free_energy", "energies", "charges", "magmoms", "magmom", "dipole")
 
 
@@ -74,7 +88,8 @@ def attach_labels(atoms: Atoms, chosen: Mapping[str, str]) -> Atoms:
             offers = exact or [o for o in offers if o[0].lower() == chosen[kind].lower()]
         else:
             usual = [offer for offer in offers if _KIND_OF.get(offer[0].lower()) == kind]
-            offers = usual or [offer for offer in offers if offer[0].lower() == f"free_{kind}"]
+            free = [o for o in offers if kind == "energy" and o[0].lower() in _FREE_ENERGIES]
+            offers = usual or free
         try:
             values = [_convert(kind, key, value, atoms) for key, value in offers]
             if offers:
@@ -91,7 +106,7 @@ def attach_labels(atoms: Atoms, chosen: Mapping[str, str]) -> Atoms:
         for home in (atoms.info, atoms.arrays):
             if name in home and not isinstance(home[name], str):
                 results[name] = home.pop(name)
-    if "energy" not in chosen and keys.get("energy") == "energy" and "forces" in results:
+    if "energy" not in chosen and "energy" in keys and "forces" in results:
         _prefer_free_energy(atoms, results, keys)
     atoms.calc = None
     if results or problems:
@@ -107,7 +122,7 @@ def set_labels_aside(atoms: Atoms, prefix: str) -> None:
             (atoms.arrays if name in PER_ATOM else atoms.info)[prefix + name] = value
     atoms.calc = None
     for home in (atoms.info, atoms.arrays):
-        for key in [key for key in home if str(key).lower() in (*_KIND_OF, "free_energy")]:
+        for key in [key for key in home if str(key).lower() in (*_KIND_OF, *_FREE_ENERGIES)]:
             home[prefix + key] = home.pop(key)
 
 
@@ -151,12 +166,16 @@ def weight_of(atoms: Atoms, kind: str) -> float:
 
 
 def frame_weight(atoms: Atoms) -> float:
-    return _weight_under(atoms, FRAME_WEIGHT_KEY)
+    is_gpumds = isinstance(info_value(atoms, "weight"), int | float)
+    return _weight_under(atoms, [FRAME_WEIGHT_KEY, "weight"] if is_gpumds else [FRAME_WEIGHT_KEY])
 
 
 def is_unconverged(atoms: Atoms) -> bool:
-    value = info_value(atoms, CONVERGED_KEY)
-    return isinstance(value, bool | np.bool_) and not value
+    return says_no(info_value(atoms, CONVERGED_KEY))
+
+
+def says_no(value: object) -> bool:
+    return str(value).lower().strip(".") in ("f", "false", "0", "no")
 
 
 def info_value(atoms: Atoms, key: str) -> object:
@@ -174,10 +193,14 @@ def keys_found(atoms: Atoms) -> list[str]:
 
 def _prefer_free_energy(atoms: Atoms, results: dict[str, Any], keys: dict[str, str]) -> None:
     """With smearing, the forces are the gradient of the free energy."""
-    free = results.get("free_energy")
-    if isinstance(free, float) and 0 < abs(free - results["energy"]) < MAX_SMEARING * len(atoms):
+    wanted = keys["energy"].lower().replace("energy", "free_energy")
+    found = {**results, **atoms.info}
+    key = next((key for key in found if str(key).lower() == wanted), None)
+    if key is None or wanted not in _FREE_ENERGIES or not isinstance(free := found[key], float):
+        return
+    if 0 < abs(free - results["energy"]) < MAX_SMEARING * len(atoms):
         atoms.info["energy_at_zero_smearing"], results["energy"] = results["energy"], free
-        keys["energy"] = "free_energy"
+        keys["energy"] = key
 
 
 def _disagreement(kind: str, keys: list[str], values: list[np.ndarray]) -> str:
@@ -196,16 +219,16 @@ def _disagreement(kind: str, keys: list[str], values: list[np.ndarray]) -> str:
 
 
 def _own_weight(atoms: Atoms, kind: str, label_key: str) -> float:
-    name = "virials" if "virial" in label_key.lower() else kind
-    if info_value(atoms, f"config_{name}_weight") is None:
-        name = kind
-    return _weight_under(atoms, f"config_{name}_weight")
+    return _weight_under(atoms, _WEIGHT_KEYS["virial" if "virial" in label_key.lower() else kind])
 
 
-def _weight_under(atoms: Atoms, key: str) -> float:
-    weight = info_value(atoms, key)
-    if weight is None:
+def _weight_under(atoms: Atoms, keys: list[str]) -> float:
+    """Under the first of the keys that the frame has."""
+    present = {str(key).lower(): value for key, value in atoms.info.items()}
+    key = next((key for key in keys if present.get(key) is not None), None)
+    if key is None:
         return 1.0
+    weight = present[key]
     if not (isinstance(weight, int | float | np.number) and 0 <= weight < np.inf):
         raise ValueError(f"{key} must be a number of zero or more, not {weight!r}")
     return float(weight)

@@ -22,7 +22,7 @@ from torchdpp.structures.formats.plausibility import fills_a_box
 from torchdpp.structures.formats.source import FileError, Notes, Source, some_of
 from torchdpp.structures.formats.units import parse_units
 from torchdpp.structures.formats.xyz import read_xyz
-from torchdpp.structures.labels import CONVERGED_KEY, HEAD_KEY, OPPOSITE_SIGNS
+from torchdpp.structures.labels import CONVERGED_KEY, HEAD_KEY, OPPOSITE_SIGNS, says_no
 from torchdpp.structures.pool import Pool, info_values, place_of, view, with_label_keys
 from torchdpp.structures.reading_options import (
     ALL_HEADS,
@@ -82,11 +82,13 @@ def read(
         raise ValueError(f"{error}.") from None
     cell_meant = None if cell is None else parse_cell(cell)
     wanted = parse_frames(slice(None) if frames is None else frames)
-    files = find_files(paths)
+    files, keys = find_files(paths), _keys(energy_key, forces_key, stress_key)
     with Store() as store:
         store.type_map, before = list(types.values()), 0
         for path in files:
-            source = Source(path, format, types, units_meant, cell_meant, notes=notes)
+            source = Source(
+                path, format, types, units_meant, cell_meant, notes=notes, label_keys=keys
+            )
             ranged = replace(source, frames=range_of(wanted, partial(_count, source)))
             seen = _add_file(store, ranged, before, skip_invalid)
             # A frame keeps its number whichever frames are read.
@@ -97,11 +99,22 @@ def read(
             DataWarning,
             stacklevel=2,
         )
+    is_cell_unused = "cell" not in notes.used_options
+    if (
+        cell_meant is not None
+        and is_cell_unused
+        and not np.allclose(store.geometry.cells[:1], cell_meant)
+    ):
+        warnings.warn(
+            f"--cell does not apply to {some_of(files)}, whose frames have a cell of their own.",
+            DataWarning,
+            stacklevel=2,
+        )
     notes.tell()
     if len(store.geometry) == 0:
         cause = store.skipped[0] if store.skipped else f"No file has a frame in the range {frames}"
         raise ValueError(f"No frame could be read. {cause}.")
-    pool = view(store, np.arange(len(store.geometry)), _keys(energy_key, forces_key, stress_key))
+    pool = view(store, np.arange(len(store.geometry)), keys)
     _warn_of_unconverged(pool)
     if stress_key is not None and "virial" not in stress_key.lower():
         _warn_of_opposite_virial(view(store, np.zeros(1, dtype=np.int64), {}))
@@ -158,10 +171,10 @@ def _add_file(store: Store, source: Source, before: int, skip_invalid: bool) -> 
 
 
 def _note_missing_cell(part: Part, source: Source) -> None:
-    first, record = part.geometry.take(np.zeros(1, dtype=int)), part.records[0]
-    is_said_to_be_open = isinstance(record, str) and "pbc=" in record
+    """ASE writes pbc="F F F" wherever it found no cell, so that does not make a cluster."""
+    first = part.geometry.take(np.zeros(1, dtype=int))
     has_been_told = any("--cell" in message for message in source.notes.files_by_message)
-    if first.cells.any() or is_said_to_be_open or has_been_told:
+    if first.cells.any() or has_been_told:
         return
     if fills_a_box(Atoms(first.numbers, first.positions)):
         source.note(
@@ -172,7 +185,7 @@ def _note_missing_cell(part: Part, source: Source) -> None:
 
 def _warn_of_unconverged(pool: Pool) -> None:
     marks = info_values(pool, CONVERGED_KEY)
-    failed = [index for index, mark in enumerate(marks) if str(mark).lower() in ("f", "false")]
+    failed = [index for index, mark in enumerate(marks) if says_no(mark)]
     if failed:
         places = "; ".join(place_of(pool, index) for index in failed[:5])
         warnings.warn(

@@ -6,15 +6,16 @@ from torchdpp.structures.pool import Pool, has_key, info_values
 
 KEYS = {
     "charge": ("charge", "total_charge", "net_charge", "tot_charge"),
-    "spin": ("spin", "total_spin", "multiplicity", "spin_multiplicity", "mult", "nupdown"),
+    "spin": ("spin", "total_spin", "multiplicity", "spin_multiplicity", "mult", "nupdown", "uhf"),
 }
-MOMENTS_KEY = "initial_magmoms"
+MOMENTS_KEY, CHARGES_KEY = "initial_magmoms", "initial_charges"
 State = dict[str, str]
 
 
 def may_state_any(pool: Pool) -> bool:
     """Whether any frame that was read has one of the keys. It is quick."""
-    return any(has_key(pool, key) for key in (*KEYS["charge"], *KEYS["spin"], MOMENTS_KEY))
+    keys = (*KEYS["charge"], *KEYS["spin"], MOMENTS_KEY, CHARGES_KEY)
+    return any(has_key(pool, key) for key in keys)
 
 
 def stated_states(pool: Pool) -> list[State]:
@@ -25,10 +26,15 @@ def stated_states(pool: Pool) -> list[State]:
             for state, value in zip(states, info_values(pool, key), strict=True):
                 if value is not None:
                     state.setdefault(quantity, _as_number(value))
-    if has_key(pool, MOMENTS_KEY):
+    if has_key(pool, MOMENTS_KEY) or has_key(pool, CHARGES_KEY):
         for state, atoms in zip(states, pool, strict=True):
-            if MOMENTS_KEY in atoms.arrays:
-                state["moments"] = _magnetic_order(atoms.arrays[MOMENTS_KEY])
+            columns = {name.lower(): values for name, values in atoms.arrays.items()}
+            if MOMENTS_KEY in columns:
+                state["moments"] = _magnetic_order(columns[MOMENTS_KEY])
+            # ASE's calculators take their sum. Partial charges miss zero by their rounding.
+            charge = np.nan_to_num(np.sum(columns.get(CHARGES_KEY, 0), dtype=float)).round()
+            if charge:
+                state.setdefault("charge", f"{charge:g}")
     return states
 
 

@@ -47,6 +47,7 @@ def with_cell(atoms: Atoms, source: Source) -> Atoms:
     """A frame that has no cell takes the user's."""
     if source.cell is not None and not atoms.cell.any():
         atoms.cell, atoms.pbc = source.cell, True
+        source.notes.used_options.add("cell")
     return atoms
 
 

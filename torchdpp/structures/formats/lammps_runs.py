@@ -13,6 +13,7 @@ import numpy as np
 
 from torchdpp.structures.formats.entries import RestIsLost, parts_of, wanted_entries
 from torchdpp.structures.formats.lammps_dump import POSITIONS, DumpFrame, box_of, read_lammps_dump
+from torchdpp.structures.formats.plausibility import check_lengths
 from torchdpp.structures.formats.source import Entry, FileError, Notes, Source
 from torchdpp.structures.formats.units import METAL
 from torchdpp.structures.geometry import Geometry
@@ -28,10 +29,13 @@ Run = list[tuple[int, Entry]]
 
 def read_lammps_runs(source: Source) -> Iterator[Part | Fault]:
     run: Run = []
-    characters = 0
+    characters, is_first = 0, True
     try:
         for number, entry in wanted_entries(read_lammps_dump(source), source):
             run.append((number, entry))
+            if is_first and isinstance(entry.parse, DumpFrame) and entry.parse.stated is None:
+                check_lengths([entry], source.units or METAL, source)
+            is_first = False
             if isinstance(entry.parse, DumpFrame):
                 characters += len(entry.parse.items.get("ATOMS", ""))
             if characters > RUN_CHARACTERS or len(run) == RUN_FRAMES:

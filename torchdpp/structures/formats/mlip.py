@@ -12,6 +12,7 @@ from torchdpp.structures.formats.header import value_of
 from torchdpp.structures.formats.source import Entry, Source
 from torchdpp.structures.formats.text import sections, table_of
 from torchdpp.structures.formats.units import METAL, Units, convert
+from torchdpp.structures.labels import mark_unconverged
 
 VOIGT = ("xx", "yy", "zz", "yz", "xz", "xy")
 
@@ -62,4 +63,5 @@ def _frame(text: str, types: Mapping[int, str], units: Units) -> Atoms:
         atoms.info["virial"] = np.array([parts[name] for name in VOIGT])
     if "stress" in blocks:  # Its sign changed between MLIP's versions, so it is kept but not used.
         atoms.info["mlip_tensor"] = table_of(blocks["stress"][1:], 1, 6, "stresses")[0]
-    return convert(atoms, units)
+    convert(atoms, units)
+    return mark_unconverged(atoms) if "not_converged" in str(features.get("EFS_by")) else atoms

@@ -13,14 +13,17 @@ from torchdpp.structures.formats.source import Entry, FileError, Source
 from torchdpp.structures.formats.units import Units
 
 SAMPLE_FRAMES, SAMPLE_ATOMS = 40, 64
+MAX_PAIRS = 2**17  # that are measured in one frame
 # Of the sum of covalent radii. Lengths in Å that are taken for Bohr come to about 0.53.
 SHORTEST_USUAL_BOND = 0.65
+SHORTEST_PLAUSIBLE_BOND = 0.55
 LONGEST_USUAL_BOND = 1.6  # Lengths in Bohr that are taken for Å come to about 1.9.
 
 
 def usual_bond(atoms: Atoms) -> float:
     """The median, over some atoms, of the distance to the nearest over the two covalent radii."""
-    some = np.arange(len(atoms))[:: -(-len(atoms) // SAMPLE_ATOMS)]
+    count = min(SAMPLE_ATOMS, 1 + MAX_PAIRS // len(atoms))
+    some = np.arange(len(atoms))[:: -(-len(atoms) // count)]
     gaps = atoms.positions - atoms.positions[some, None]
     own_image = np.inf
     if atoms.pbc.all() and atoms.cell.rank == 3:
@@ -35,7 +38,7 @@ def check_lengths(entries: Iterable[Entry], units: Units, source: Source) -> Non
     """Refuse a file whose bonds are absurd in these units, and would be ordinary in others."""
     bonds = []
     for entry in islice(entries, SAMPLE_FRAMES):
-        with suppress(ValueError):  # The frame is reported when it is read.
+        with suppress(Exception):  # The frame is reported when it is read.
             bonds.append(usual_bond(entry.parse()))
     bonds = [bond for bond in bonds if np.isfinite(bond)]
     if not bonds:
@@ -46,7 +49,11 @@ def check_lengths(entries: Iterable[Entry], units: Units, source: Source) -> Non
             f"read in {units.name}, its bonds are {usual:.2f} of their usual length, which cannot "
             "be right. If it is in Å and eV, pass --units metal (units= in Python and in configs)"
         )
-    # This is no error, because the atoms of a rare gas are as far apart.
+    # These are no errors, because hot dense matter and a rare gas have such distances.
+    if units.length == 1 and usual < SHORTEST_PLAUSIBLE_BOND:
+        source.note(
+            f"its bonds are {usual:.2f} of their usual length. If it is not in Å, pass --units"
+        )
     if units.length == 1 and LONGEST_USUAL_BOND < usual < LONGEST_USUAL_BOND / Bohr:
         source.note(
             f"its bonds are {usual:.1f} times their usual length. If it is in Bohr, "

@@ -59,6 +59,7 @@ class Source:
     cell: np.ndarray | None = None
     frames: range = range(2**62)
     notes: Notes = field(default_factory=Notes)
+    label_keys: Mapping[str, str] = field(default_factory=dict)
 
     def note(self, message: str) -> None:
         files = self.notes.files_by_message.setdefault(message, [])

@@ -1,6 +1,7 @@
 """The units that files declare or users name, and the conversion to eV and Å."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -101,16 +102,32 @@ def size_of_unit(quantity: str, text: str) -> float:
     return float(getattr(parse_units(" ".join(words)), quantity))
 
 
-def convert(atoms: Atoms, units: Units) -> Atoms:
-    """Scale a frame to eV and Å in place, with the labels in its ``info`` and ``arrays``."""
+def quantity_of_key(key: str, label_keys: Mapping[str, str]) -> str | None:
+    """``energy``, ``force`` or ``stress``. ``label_keys`` has the user's key for each label."""
+    chosen = (kind for kind, name in label_keys.items() if name.lower() == key.lower())
+    kind = next(chosen, None) or kind_of_key(key)
+    if kind == "stress" and "virial" in key.lower():
+        return "energy"
+    return "force" if kind == "forces" else kind
+
+
+def convert(
+    atoms: Atoms,
+    units: Units,
+    label_keys: Mapping[str, str] | None = None,
+    own_scales: Mapping[str, float] | None = None,
+) -> Atoms:
+    """Scale a frame to eV and Å in place, with the labels in its ``info`` and ``arrays``.
+
+    ``own_scales`` is for keys, in lower case, that have a unit of their own.
+    """
     atoms.positions *= units.length
     atoms.cell = atoms.cell.array * units.length
-    scales = {"energy": units.energy, "forces": units.force, "stress": units.stress}
     for home in (atoms.info, atoms.arrays):
         for key, value in home.items():
-            kind = kind_of_key(key)
-            if kind is not None and np.asarray(value).dtype.kind in "fi":
-                home[key] = value * scales["energy" if "virial" in key.lower() else kind]
+            quantity = quantity_of_key(key, label_keys or {})
+            if quantity is not None and np.asarray(value).dtype.kind in "fi":
+                home[key] = value * (own_scales or {}).get(key.lower(), getattr(units, quantity))
     return atoms
 
 

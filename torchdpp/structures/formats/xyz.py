@@ -7,21 +7,18 @@ from pathlib import Path
 
 import numpy as np
 from ase import Atoms
-from ase.geometry import cellpar_to_cell
 
+from torchdpp.structures.formats import ipi
 from torchdpp.structures.formats.cp2k_trajectory import NAME, STEP, Cp2kTrajectory
 from torchdpp.structures.formats.entries import parts_of, with_cell
 from torchdpp.structures.formats.extxyz import atoms_from_text, read_extxyz
-from torchdpp.structures.formats.plausibility import SAMPLE_FRAMES, usual_bond
+from torchdpp.structures.formats.plausibility import SAMPLE_FRAMES, check_lengths, usual_bond
 from torchdpp.structures.formats.source import Entry, FileError, Source
 from torchdpp.structures.formats.text import STREAM_ERRORS, head_of, plain_name
-from torchdpp.structures.formats.unit_keys import UNIT_KEYS, units_in
-from torchdpp.structures.formats.units import METAL, convert, size_of_unit
+from torchdpp.structures.formats.unit_keys import apply_stated_units, may_state_units
+from torchdpp.structures.formats.units import ATOMIC, METAL, convert
 from torchdpp.structures.store import Fault, Part
 
-_IPI_CELL = re.compile(r"CELL[({\[](abcABC|H|GENH)[)}\]]:((?:\s+[-+.\d][-+.\deE]*)+)")
-_IPI_QUANTITY = re.compile(r"(\w+)\{([^{}]*)\}")
-_IPI_POSITIONS = ("positions", "x_centroid", "xc")
 SHORTEST_PLAIN_BOND = 0.3  # of the sum of covalent radii
 
 
@@ -38,12 +35,12 @@ def read_xyz(source: Source) -> Iterator[Part | Fault]:
         comment = texts[0].split("\n", 2)[1]
         is_plain = not re.search(r"(?i)(properties|lattice)=", comment)
         is_as_written = not (
-            part.keys & UNIT_KEYS
-            or (is_plain and (source.units or STEP.match(comment) or _IPI_CELL.search(comment)))
+            may_state_units(part.keys)
+            or (is_plain and (source.units or STEP.match(comment) or ipi.CELL.search(comment)))
             or (source.cell is not None and not part.geometry.cells.any(axis=(1, 2)).all())
         )
-        if is_plain and is_first and source.units is None and not _IPI_CELL.search(comment):
-            _check_are_positions(texts[:SAMPLE_FRAMES])
+        if is_plain and is_first:
+            _check_lengths(texts[:SAMPLE_FRAMES], source)
         is_first = False
         if is_as_written or _states_usual_units(part, source):
             yield part
@@ -64,8 +61,7 @@ def other_quantity(path: Path) -> str | None:
     name = NAME.fullmatch(plain_name(path).name)
     if name and name[2] != "pos" and STEP.match(comment):
         return "forces" if name[2] == "frc" else "velocities"
-    quantities = set(dict(_IPI_QUANTITY.findall(comment))) - {"cell", "CELL", *_IPI_POSITIONS}
-    return min(quantities) if quantities and _IPI_CELL.search(comment) else None
+    return ipi.quantity_other_than_positions(comment) if ipi.CELL.search(comment) else None
 
 
 def _check_are_positions(texts: list[str]) -> None:
@@ -78,43 +74,49 @@ def _check_are_positions(texts: list[str]) -> None:
         )
 
 
+def _check_lengths(texts: list[str], source: Source) -> None:
+    """For frames that do not state their units, and are large enough to have bonds."""
+    comment = texts[0].split("\n", 2)[1]
+    is_ipi = ipi.CELL.search(comment) is not None
+    if "{" in comment or may_state_units(comment.lower().replace("=", " ").split()):
+        return
+    if source.units is None and not is_ipi:
+        _check_are_positions(texts)
+    units = source.units or (ATOMIC if is_ipi else METAL)
+    frames = (convert(atoms, units) for atoms in map(atoms_from_text, texts) if len(atoms) > 2)
+    check_lengths((Entry(atoms.copy) for atoms in frames), units, source)
+
+
 def _states_usual_units(part: Part, source: Source) -> bool:
-    if source.cell is not None or source.units is not None or not part.keys & UNIT_KEYS:
+    """If so, the frames can keep their text."""
+    if source.cell is not None or source.units is not None or not may_state_units(part.keys):
         return False
-    try:
-        stated = [units_in(atoms_from_text(str(text)).info) for text in part.records]
-    except ValueError:  # The frame is reported when it is translated.
-        return False
-    return all(units is None or units.are_metal for units in stated)
+    for text in map(str, part.records):
+        comment = text.split("\n", 2)[1]
+        if STEP.match(comment) or ipi.CELL.search(comment):
+            return False
+        stated = atoms_from_text(text)
+        converted = stated.copy()
+        try:
+            apply_stated_units(converted, source)
+        except ValueError:  # The frame is reported when it is translated.
+            return False
+        before, after = ({**atoms.info, **atoms.arrays} for atoms in (stated, converted))
+        if stated != converted or not all(np.array_equal(before[k], after[k]) for k in after):
+            return False
+    return True
 
 
 def _translated(text: str, source: Source, cp2k: Cp2kTrajectory) -> Atoms:
     atoms, comment = atoms_from_text(text), text.split("\n", 2)[1]
-    if cell := _IPI_CELL.search(comment):
-        return _from_ipi(atoms, comment, cell)
-    if stated := units_in(atoms.info):
-        convert(atoms, source.stated_units(stated))
-        atoms.info = {k: v for k, v in atoms.info.items() if k.lower() not in UNIT_KEYS}
-    elif STEP.match(comment):
+    if cell := ipi.CELL.search(comment):
+        return ipi.from_ipi(atoms, comment, cell, source)
+    if apply_stated_units(atoms, source):
+        return with_cell(atoms, source)
+    if STEP.match(comment):
         if source.units is not None:  # Only the positions' unit can be chosen in CP2K.
             atoms.positions *= source.units_or(METAL).length
         cp2k.complete(atoms, comment)
     elif not re.search(r"(?i)(properties|lattice)=", comment):
-        convert(atoms, source.units_or(METAL, is_worth_telling=False))
-    return atoms if re.search(r"(?i)\bpbc=\"F F F", comment) else with_cell(atoms, source)
-
-
-def _from_ipi(atoms: Atoms, comment: str, cell: re.Match[str]) -> Atoms:
-    """i-PI's lengths are in Bohr unless it says otherwise."""
-    stated = dict(_IPI_QUANTITY.findall(comment))
-    unit = next((stated[name] for name in _IPI_POSITIONS if name in stated), "")
-    atoms.positions *= size_of_unit("length", unit or "atomic")
-    numbers = np.array(cell[2].split(), dtype=float)
-    if len(numbers) != (6 if cell[1] == "abcABC" else 9):
-        raise ValueError(f"CELL({cell[1]}) has {len(numbers)} numbers")
-    vectors = cellpar_to_cell(numbers) if cell[1] == "abcABC" else numbers.reshape(3, 3)
-    if cell[1] == "H":
-        vectors = vectors.T
-    atoms.cell, atoms.pbc = vectors * size_of_unit("length", stated.get("cell") or "atomic"), True
-    atoms.info = {k.lower(): int(v) for k, v in re.findall(r"(Step|Bead): +(\d+)", comment)}
-    return atoms
+        convert(atoms, source.units_or(METAL, is_worth_telling=False), source.label_keys)
+    return with_cell(atoms, source)
