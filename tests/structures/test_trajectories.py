@@ -164,6 +164,53 @@ def test_a_bad_frame_and_a_cut_end_lose_nothing_else(name, tmp_path):
     assert len(pool.skipped) == 2
 
 
+@pytest.mark.parametrize("name", FORMATS)
+def test_a_cut_anywhere_keeps_the_whole_frames_and_no_other(name, tmp_path):
+    first, last = texts_of(name)[:2]
+    for size in [1, 8, *range(20, len(last) - 8, 67), len(last.rstrip()) - 3]:
+        (tmp_path / name).write_text(first + last[:size])
+        pool = read(tmp_path / name, type_map=["Ni", "Al"], skip_invalid=True)
+        assert_frames(pool, [0], FORMATS[name][1])
+
+
+@pytest.mark.parametrize("name", FORMATS)
+def test_a_run_that_was_stopped_within_a_frame_and_continued(name, tmp_path):
+    texts = texts_of(name)
+    texts[1] = "".join(texts[1].splitlines(keepends=True)[:-2])
+    (tmp_path / name).write_text("".join(texts))
+    pool = read(tmp_path / name, type_map=["Ni", "Al"], skip_invalid=True)
+    assert_frames(pool, [0, 2, 3, 4, 5], FORMATS[name][1])
+    assert len(pool.skipped) == 1
+
+
+@pytest.mark.parametrize("name", ["XDATCAR", "input.data", "train.cfg"])
+def test_a_frame_that_lost_its_first_line_is_not_dropped_in_silence(name, tmp_path):
+    texts = texts_of(name)
+    texts[1] = texts[1].partition("\n")[2]
+    (tmp_path / name).write_text("".join(texts))
+    pool = read(tmp_path / name, type_map=["Ni", "Al"], skip_invalid=True)
+    assert_frames(pool, [0, 2, 3, 4, 5], FORMATS[name][1])
+    assert len(pool.skipped) == 1
+
+
+def test_the_frames_before_a_fault_of_the_whole_file_are_kept(tmp_path):
+    texts = texts_of("md.dump")
+    texts[2] = texts[2].replace("x y z fx", "vx vy vz fx")
+    (tmp_path / "md.dump").write_text("".join(texts))
+    pool = read(tmp_path / "md.dump", type_map=["Ni", "Al"], skip_invalid=True)
+    assert_frames(pool, [0, 1], {"forces"})
+    assert "the rest of it is lost" in pool.skipped[0]
+
+
+def test_deepmd_arrays_of_other_atoms_than_type_raw(tmp_path):
+    (tmp_path / "set.000").mkdir()
+    (tmp_path / "nopbc").touch()
+    (tmp_path / "type.raw").write_text("0 0")
+    np.save(tmp_path / "set.000" / "coord.npy", np.arange(24.0).reshape(2, 12))
+    with pytest.raises(ValueError, match="12 numbers for each frame"):
+        read(tmp_path, type_map=["Ni"])
+
+
 @pytest.mark.parametrize(
     "columns", ["id type x y z fx fy fz", "element xs ys zs id", "id type xu yu zu"]
 )

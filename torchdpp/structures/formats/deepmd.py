@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from functools import partial
 from itertools import zip_longest
+from math import prod
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from ase import Atoms
 
 from torchdpp.structures.formats.elements import conflict, element_of, numbers_of
 from torchdpp.structures.formats.source import Entry, FileError, Source
+from torchdpp.structures.formats.text import last_number_is_cut
 
 ARRAYS = ("coord", "box", "energy", "force", "virial", "real_atom_types")
 BLOCK_NUMBERS = 2**20
@@ -53,7 +55,9 @@ def _types(source: Source) -> dict[int, str]:
 def _rows(file: Path, width: int) -> Iterator[Row]:
     if file.suffix == ".raw":
         with file.open() as lines:
-            yield from filter(str.strip, lines)
+            for line in filter(str.strip, lines):
+                is_cut = not line[-1].isspace() and last_number_is_cut([line])
+                yield None if is_cut else line
         return
     with file.open("rb") as stream:
         is_first_version = np.lib.format.read_magic(stream) == (1, 0)
@@ -62,7 +66,12 @@ def _rows(file: Path, width: int) -> Iterator[Row]:
             if is_first_version
             else np.lib.format.read_array_header_2_0
         )
-        _, is_transposed, dtype = header(stream)
+        shape, is_transposed, dtype = header(stream)
+        if (len(shape) > 2 or shape[1:] not in ((), (3,))) and prod(shape[1:]) != width:
+            raise FileError(
+                f"{file.name} has {prod(shape[1:])} numbers for each frame, "
+                f"but the atoms of type.raw need {width}"
+            )
         if is_transposed or dtype.hasobject:
             yield from np.load(file, allow_pickle=False).reshape(-1, width)
             return

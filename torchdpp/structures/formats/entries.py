@@ -16,6 +16,9 @@ def parts_of(entries: Iterable[tuple[int, Entry]]) -> Iterator[Part | Fault]:
     waiting: list[tuple[Atoms, int, int]] = []
     atom_count = 0
     for item in _parsed(entries):
+        if isinstance(item, FileError):  # The frames before it are good.
+            yield from [_part(waiting)] if waiting else []
+            raise item
         if not isinstance(item, Fault):
             waiting.append(item)
             atom_count += len(item[0])
@@ -66,7 +69,9 @@ def _then_cell(entry: Entry, source: Source) -> Callable[[], Atoms]:
     return lambda: with_cell(entry.parse(), source)
 
 
-def _parsed(entries: Iterable[tuple[int, Entry]]) -> Iterator[tuple[Atoms, int, int] | Fault]:
+def _parsed(
+    entries: Iterable[tuple[int, Entry]],
+) -> Iterator[tuple[Atoms, int, int] | Fault | FileError]:
     try:
         for number, entry in entries:
             try:
@@ -77,6 +82,8 @@ def _parsed(entries: Iterable[tuple[int, Entry]]) -> Iterator[tuple[Atoms, int, 
                 yield Fault(number, entry.line, _cause(error))
     except RestIsLost as lost:
         yield lost.fault
+    except FileError as error:
+        yield error
 
 
 def _cause(error: Exception) -> str:

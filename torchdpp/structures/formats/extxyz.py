@@ -27,6 +27,7 @@ from torchdpp.structures.limits import MAX_ATOMS
 from torchdpp.structures.store import Fault, Part
 
 PART_CHARACTERS = 2**21
+MAX_COUNT_CHARACTERS = 12
 _ARRAY_NAMES = {"pos": "positions", "charge": "charges"}
 
 
@@ -133,6 +134,13 @@ def _one_frame(lines: Lines, number: int, count: int) -> _Frame | Fault:
     body = taken[1:]
     if count == 0:
         return Fault(number, start, "the frame has no atoms")
+    if (held := _atoms_before_a_count(body)) is not None:
+        lines.put_back(body[held:])
+        cause = (
+            f"expected an atom's columns but found a count, after {held} of {count} atoms; "
+            "the frame is cut short, or its atom count is wrong"
+        )
+        return Fault(number, lines.number + 1, cause)
     if len(body) < count:
         cause = f"the frame is cut short: the file ends after {len(body)} of its {count} atoms"
         return Fault(number, lines.number, cause)
@@ -140,9 +148,16 @@ def _one_frame(lines: Lines, number: int, count: int) -> _Frame | Fault:
         header = parse_header(taken[0])
     except ValueError as error:
         return Fault(number, start + 1, str(error))
-    if lines.ends_bare and last_number_is_cut(body):
+    if lines.is_at_a_bare_end and last_number_is_cut(body):
         return Fault(number, lines.number, "the file is cut short within its last number")
     return _Frame(number, start, header, body)
+
+
+def _atoms_before_a_count(body: list[str]) -> int | None:
+    """A run that was stopped and then continued leaves a frame's first line among the atoms."""
+    if min(map(len, body), default=0) > MAX_COUNT_CHARACTERS:
+        return None
+    return next((at for at, line in enumerate(body) if line.strip().isdecimal()), None)
 
 
 def _parse_all(frames: list[_Frame], types: Mapping[int, str]) -> Iterator[Part | Fault]:

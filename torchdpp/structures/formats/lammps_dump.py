@@ -46,6 +46,10 @@ def read_lammps_dump(source: Source) -> Iterator[Entry]:
     stated: Units | None = None
     before: dict[str, str] = {}
     for line, text in sections(source.path, "ITEM: TIMESTEP"):
+        last_line = text[text.rfind("\n") + 1 :]
+        is_next_begun = last_line != "" and "ITEM: TIMESTEP".startswith(last_line)
+        if is_next_begun:
+            text = text.removesuffix(last_line)
         found = list(map(_name_and_text, text.split("ITEM: ")[1:]))
         items = dict(found)
         if "ENTRIES" in items:
@@ -58,6 +62,8 @@ def read_lammps_dump(source: Source) -> Iterator[Entry]:
             yield Entry(refused("it runs into the next frame, whose ITEM: TIMESTEP is lost"), line)
         elif items:
             yield Entry(DumpFrame(before | items, stated, source), line)
+        if is_next_begun:
+            yield Entry(refused("the frame is cut short"), line + text.count("\n"))
         if after.get("UNITS", "").endswith("\n") and after["UNITS"].strip():
             try:
                 stated = source.stated_units(parse_units(after["UNITS"].strip()))

@@ -9,15 +9,18 @@ import numpy as np
 from ase import Atoms, units
 
 from torchdpp.structures.formats.elements import element_of
-from torchdpp.structures.formats.source import Entry, Source
-from torchdpp.structures.formats.text import sections, table_of
+from torchdpp.structures.formats.source import Entry, Source, refused
+from torchdpp.structures.formats.text import last_number_is_cut, sections, table_of
 
 _RULE = re.compile(r"(?m)^\s*[=*]{10,}\s*$")
 
 
 def read_ml_ab(source: Source) -> Iterator[Entry]:
     for line, text in islice(sections(source.path, r"Configuration num\."), 1, None):
-        yield Entry(partial(_frame, text), line)
+        if text.count("Primitive lattice vectors") > 1:
+            yield Entry(refused("it runs into the next configuration, whose number is lost"), line)
+        else:
+            yield Entry(partial(_frame, text), line)
 
 
 def _frame(text: str) -> Atoms:
@@ -27,7 +30,7 @@ def _frame(text: str) -> Atoms:
         if lines:
             blocks[lines[0].partition("(")[0].strip().lower()] = lines[1:]
     needed = ("atom types and atom numbers", "primitive lattice vectors", "atomic positions")
-    if not {*needed, "forces", "stress"} <= set(blocks):
+    if not {*needed, "forces", "stress"} <= set(blocks) or not _ends_whole(blocks["stress"], text):
         raise ValueError("the configuration of this ML_AB file is cut short")
     kinds, vectors, positions = (blocks[name] for name in needed)
     symbols = [element_of(row[0], {}) for row in map(str.split, kinds) for _ in range(int(row[1]))]
@@ -43,8 +46,12 @@ def _frame(text: str) -> Atoms:
         atoms.info["config_type"] = name[0]
     if energy := blocks.get("total energy"):
         atoms.info["energy"] = table_of(energy, 1, 1, "energy's digits").item()
-    if rows := [line for line in blocks["stress"] if not line[0].isalpha()]:
-        kilobars = table_of(rows, 2, 3, "stresses").ravel()[[0, 1, 2, 4, 5, 3]]
-        if np.any(kilobars):  # Zeros stand where none was computed.
-            atoms.info["stress"] = -0.1 * units.GPa * kilobars
+    rows = [line for line in blocks["stress"] if not line[0].isalpha()]
+    kilobars = table_of(rows, 2, 3, "stresses").ravel()[[0, 1, 2, 4, 5, 3]]
+    if np.any(kilobars):  # Zeros stand where none was computed.
+        atoms.info["stress"] = -0.1 * units.GPa * kilobars
     return atoms
+
+
+def _ends_whole(stress: list[str], text: str) -> bool:
+    return bool(stress) and (text[-1].isspace() or not last_number_is_cut(stress[-1:]))

@@ -9,7 +9,7 @@ from ase import Atoms
 
 from torchdpp.structures.formats.elements import numbers_of
 from torchdpp.structures.formats.header import value_of
-from torchdpp.structures.formats.source import Entry, Source
+from torchdpp.structures.formats.source import Entry, Source, refused
 from torchdpp.structures.formats.text import sections, table_of
 from torchdpp.structures.formats.units import METAL, Units, convert
 from torchdpp.structures.labels import mark_unconverged
@@ -22,6 +22,8 @@ def read_mlip(source: Source) -> Iterator[Entry]:
     types = {number - 1: element for number, element in source.types.items()}  # It counts from 0.
     for line, text in islice(sections(source.path, "BEGIN_CFG"), 1, None):
         yield Entry(partial(_frame, text, types, units), line)
+        for _ in range(text.count("END_CFG") - 1):
+            yield Entry(refused("the frame has lost its BEGIN_CFG"), line)
 
 
 def _frame(text: str, types: Mapping[int, str], units: Units) -> Atoms:

@@ -1,5 +1,6 @@
 """The input.data of n2p2 and RuNNer, which does not state its units."""
 
+import re
 from collections.abc import Iterator
 from functools import partial
 from itertools import islice
@@ -9,7 +10,7 @@ from ase import Atoms
 
 from torchdpp.structures.formats.elements import element_of
 from torchdpp.structures.formats.plausibility import check_lengths
-from torchdpp.structures.formats.source import Entry, Source
+from torchdpp.structures.formats.source import Entry, Source, refused
 from torchdpp.structures.formats.text import sections, table_of
 from torchdpp.structures.formats.units import ATOMIC, Units, convert
 
@@ -24,7 +25,10 @@ def read_n2p2(source: Source) -> Iterator[Entry]:
 
 def _entries(source: Source, units: Units) -> Iterator[Entry]:
     for line, text in islice(sections(source.path, r"^[ \t]*begin\b"), 1, None):
-        yield Entry(partial(_frame, text, units), line)
+        frame, *others = re.split(r"(?m)^[ \t]*end\b", text)
+        yield Entry(partial(_frame, frame + "end" if others else frame, units), line)
+        for _ in others[1:]:
+            yield Entry(refused("the frame has lost its line begin"), line)
 
 
 def _frame(text: str, units: Units) -> Atoms:
@@ -45,7 +49,10 @@ def _frame(text: str, units: Units) -> Atoms:
     )
     # RuNNer 2 names the columns after the word begin, where n2p2 may have set=train.
     columns = lines["begin"][0] if "element" in lines["begin"][0] else USUAL_COLUMNS
-    table, start = np.array([row[4:] for row in rows], dtype=float), 0
+    table, start = (
+        table_of([" ".join(row[4:]) for row in rows], len(rows), len(rows[0]) - 4, "forces"),
+        0,
+    )
     for name, _, size in (word.rstrip(")").partition("(") for word in columns.split()[2:]):
         values = table[:, start : start + int(size or 1)]
         start += int(size or 1)

@@ -83,7 +83,7 @@ def _frame(run: Run, lattice: str, step: str, ending: str) -> Atoms:
     if cold := re.search(r"energy\(sigma->0\)\s*=\s*(-?\d+\.\d+)\s", ending):
         results["energy"] = float(cold[1])  # As ASE has it. The label is the free energy.
     atoms.calc = Labels(atoms, results | _stress_and_moments(step, count))
-    iterations = re.findall(r"Iteration +\d+\( *(\d+)\)", step)
+    iterations = re.findall(r"Iteration *[\d*]+\( *(\d+)\)", step)
     # VASP 5 says that EDIFF is reached even when it has stopped at NELM.
     has_run_out = bool(iterations) and int(iterations[-1]) >= run.most_iterations
     if has_run_out or "EDIFF was not reached" in step or "hard stop encountered" in step:

@@ -84,6 +84,16 @@ class Lines:
             lines += more
         return lines
 
+    def put_back(self, lines: list[str]) -> None:
+        """They are the next to be taken."""
+        self._held, self._at = lines + self._held[self._at :], 0
+        self.number -= len(lines)
+
+    @property
+    def is_at_a_bare_end(self) -> bool:
+        """Whether the line last taken ends the file, and lacks its line end."""
+        return self.ends_bare and self._at == len(self._held)
+
     def _read(self, file: IO[str]) -> Iterator[list[str]]:
         for chunk in whole_lines(file):
             *lines, rest = chunk.split("\n")
@@ -154,12 +164,17 @@ def head_of(path: Path, characters: int = 4096) -> str:
 def table_of(lines: list[str], rows: int, columns: int, what: str) -> np.ndarray:
     """``[rows, columns]`` from the first numbers of the first lines."""
     try:
-        table = [[float(word) for word in line.split()[:columns]] for line in lines[:rows]]
+        table = [[float(word) for word in _words(line)[:columns]] for line in lines[:rows]]
     except ValueError:
         raise ValueError(f"the {what} are cut short, or hold something that is no number") from None
     if len(table) < rows or any(len(row) < columns for row in table):
         raise ValueError(f"the {what} are cut short")
     return np.array(table).reshape(rows, columns)
+
+
+def _words(line: str) -> list[str]:
+    """Fortran may write an exponent with a D."""
+    return line.replace("D", "E").split()
 
 
 def last_number_is_cut(body: list[str]) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 from ase import Atoms
 
 from torchdpp.structures.formats.elements import numbers_of
-from torchdpp.structures.formats.source import Entry, FileError, Source
+from torchdpp.structures.formats.source import Entry, FileError, Source, refused
 from torchdpp.structures.formats.text import last_number_is_cut, sections, table_of
 
 MARKER = "configuration="
@@ -27,7 +27,11 @@ def read_xdatcar(source: Source) -> Iterator[Entry]:
         next_header = header
         if len(rows) > HEADER_LINES and _is_header(rows[-HEADER_LINES:]):
             rows, next_header = rows[:-HEADER_LINES], rows[-HEADER_LINES:]
-        yield Entry(partial(_frame, header[-HEADER_LINES:], mode, rows), line)
+        count = sum(map(int, header[-1].split()))
+        yield Entry(partial(_frame, header[-HEADER_LINES:], mode, rows[:count]), line)
+        if "".join(rows[count:]).strip():
+            cause = "the frame is cut short, or has lost its line of configuration="
+            yield Entry(refused(cause), line + count + 1)
         header, mode = next_header, next_mode
 
 
