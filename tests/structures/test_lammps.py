@@ -50,6 +50,14 @@ def test_elements_and_atom_styles(case, type_map, tmp_path):
     np.testing.assert_allclose(atoms.positions, POSITIONS)
 
 
+@pytest.mark.parametrize(
+    ("masses", "elements"), [("1 56\n2 6.9", ["Fe", "Li"]), ("1 1.0\n2 16.0", ["H", "O"])]
+)
+def test_rounded_masses(masses, elements, tmp_path):
+    (tmp_path / "a").write_text(data(masses, ["1 1", "2 2"]))
+    assert list(read(tmp_path / "a")[0].symbols) == elements
+
+
 def test_a_mass_that_fits_two_elements_is_left_to_the_type_map(tmp_path):
     (tmp_path / "a").write_text(data("1 40\n2 16", ["1 1", "2 2"]))
     assert read(tmp_path / "a", type_map=["Ca", "O"]).elements == ["O", "Ca"]

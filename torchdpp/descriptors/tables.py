@@ -29,7 +29,8 @@ class Line(NamedTuple):
 
 def read_table(path: Path) -> np.ndarray:
     """``[rows, columns]``, without a title, a heading and the columns that name the rows."""
-    lines, heading = _lines(path), []
+    lines = _lines(path)
+    heading: list[str] = []
     width = len(lines[-1].cells)
     while len(lines) > 1 and _is_title_or_heading(lines[0], width, is_first=not heading):
         heading = lines.pop(0).cells

@@ -10,6 +10,7 @@ from pathlib import Path
 from torchdpp.structures.formats.cp2k_output import LOG_MARK
 from torchdpp.structures.formats.cp2k_trajectory import NAME
 from torchdpp.structures.formats.deepmd import is_deepmd
+from torchdpp.structures.formats.not_read import OTHER_LMDB
 from torchdpp.structures.formats.source import some_of
 from torchdpp.structures.formats.text import STREAM_ERRORS, head_of, plain_name
 from torchdpp.structures.formats.xyz import other_quantity
@@ -44,7 +45,7 @@ def find_files(paths: Paths) -> list[Path]:
                 continue
             found = list(_walk(match, others)) if match.is_dir() else [match]
             if not found:
-                raise ValueError(f"{match}: the folder holds no structure files.")
+                raise ValueError(f"{match}: {_why_none(match)}.")
             files += found
     if not files:
         raise ValueError(f"{some_of(others)}: these hold forces or velocities, not positions.")
@@ -53,6 +54,16 @@ def find_files(paths: Paths) -> list[Path]:
         warnings.warn(message, DataWarning, stacklevel=3)
     _warn_of_jobs_not_run(files)
     return files
+
+
+def _why_none(folder: Path) -> str:
+    if is_deepmd(folder.absolute().parent):
+        return "it is one set of a DeePMD system. Name the folder above it, which has type.raw"
+    if (folder / "data.mdb").is_file():
+        return f"this format is not read: it is {OTHER_LMDB}"
+    if any(folder.glob("set.*/coord.npy")) or (folder / "coord.raw").is_file():
+        return "it is a DeePMD system that lacks its type.raw"
+    return "the folder holds no structure files"
 
 
 def _walk(folder: Path, others: list[Path]) -> Iterator[Path]:
@@ -65,7 +76,9 @@ def _walk(folder: Path, others: list[Path]) -> Iterator[Path]:
         [path for path in entries if path.name.startswith(stem) and path.is_file()]
         for stem in _VASP_BEST_FIRST
     ]
-    vasp = next(filter(None, runs), [])
+    # A job that is stopped early leaves empty files.
+    filled = ([path for path in run if path.stat().st_size] for run in runs)
+    vasp = next(filter(None, filled), None) or next(filter(None, runs), [])
     for path in entries:
         if path.is_dir():
             if not folder.resolve().is_relative_to(path.resolve()):

@@ -4,6 +4,7 @@ import json
 import os
 import re
 import shutil
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 
@@ -14,12 +15,17 @@ from ase.stress import voigt_6_to_full_3x3_stress
 
 from torchdpp.storage.whole_files import written_whole
 from torchdpp.structures.formats.header import quote
+from torchdpp.structures.formats.n2p2 import n2p2_text
 from torchdpp.structures.formats.text import COMPRESSORS, plain_name
 from torchdpp.structures.labels import PER_ATOM
+from torchdpp.warning_classes import DataWarning
 
 Target = str | os.PathLike[str]
 _KINDS = {"f": "R", "i": "I", "u": "I", "b": "L"}
 _FILE_NAMES = {"vasp": "POSCAR", "aims": "geometry.in", "extxyz": "structure.extxyz"}
+_OTHER_NAMES = {".lmp": "lammps-data", "n2p2": "runnerdata"}
+_NEED_A_CELL = ("vasp", "vasp-xdatcar", "lammps-data")
+_ONE_LIST_OF_ATOMS = ("xsf", "proteindatabank", "xtd", "netcdftrajectory")
 _OPTIONS = {"vasp": {"sort": True}}  # VASP wants each element in one run, to match its POTCAR.
 
 
@@ -71,6 +77,13 @@ def write_frames(
     options: Mapping[str, object] = _OPTIONS.get(format, {})
     if format == "lammps-data":
         options = {"specorder": type_order() if type_order else None, "masses": True}
+    if format == "runnerdata":
+        warnings.warn(
+            f"{path} is written for n2p2 and RuNNer, in Hartree and Bohr. A frame that lacks its "
+            "energy or its forces has zeros for both.",
+            DataWarning,
+            stacklevel=3,
+        )
     with written_whole(path) as scratch:
         if not is_folder(path):
             _write(scratch, format, frames, texts, path, options)
@@ -146,6 +159,7 @@ def _format_of(path: Target, format: str | None) -> str:
         return "extxyz"
     from ase.io.formats import UnknownFileTypeError, filetype, ioformats
 
+    format = _OTHER_NAMES.get(format or name.suffix.lower(), format)
     try:
         format = format or filetype(name.name, read=False)
     except UnknownFileTypeError:
@@ -175,6 +189,8 @@ def _write(
     if format == "extxyz":
         with plain.open("w", encoding="utf-8", newline="") as file:
             file.writelines(text or frame_text(frames[at]) for at, text in enumerate(texts))
+    elif format == "runnerdata":  # ASE writes RuNNer 2's columns, which n2p2 misreads.
+        plain.write_text("".join(map(n2p2_text, frames)))
     else:
         _write_with_ase(plain, format, list(frames), shown, options)
     if plain != path:
@@ -193,6 +209,16 @@ def _write_with_ase(
         raise ValueError(
             f"Cannot write {shown}: a {format} file holds one structure. "
             f"Give a folder that ends in a slash, with --format {format}."
+        )
+    if format in _ONE_LIST_OF_ATOMS and len({atoms.numbers.tobytes() for atoms in frames}) > 1:
+        raise ValueError(
+            f"Cannot write {shown}: the frames of a {format} file must hold the same atoms. "
+            f"Give a folder that ends in a slash, with --format {format}."
+        )
+    if format in _NEED_A_CELL and any(atoms.cell.rank < 3 for atoms in frames):
+        raise ValueError(
+            f"Cannot write {shown}: a {format} file needs a cell, and a frame has none. "
+            "Give one with --cell (cell= in Python)."
         )
     try:
         if format in ("db", "json"):  # ase.io.write would drop the frames' keys

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterator
 
+from torchdpp.structures.formats import poscar
 from torchdpp.structures.formats.cp2k_output import LOG_MARK, read_cp2k_output
 from torchdpp.structures.formats.deepmd import read_deepmd
 from torchdpp.structures.formats.espresso import read_espresso_output
@@ -12,6 +13,7 @@ from torchdpp.structures.formats.lammps_dump import read_lammps_dump
 from torchdpp.structures.formats.ml_ab import read_ml_ab
 from torchdpp.structures.formats.mlip import read_mlip
 from torchdpp.structures.formats.n2p2 import read_n2p2
+from torchdpp.structures.formats.not_read import named_by_bytes, named_by_text
 from torchdpp.structures.formats.outcar import read_outcar
 from torchdpp.structures.formats.pymatgen import read_pymatgen
 from torchdpp.structures.formats.source import Entry, FileError, Source
@@ -29,6 +31,7 @@ READERS: dict[str, tuple[Reader, str]] = {
     "vasp-xml": (read_vasprun, r"<modeling>"),
     "vasp-out": (read_outcar, r"\A\s*vasp\.\d[\s\S]*(POTCAR|INCAR):"),
     "vasp-xdatcar": (read_xdatcar, r"(Direct|Cartesian) +configuration="),
+    "vasp": (poscar.read_poscar, r"(?!)"),  # Other files begin alike, so it is tried last.
     "vasp-mlab": (read_ml_ab, r"\A.*Version\s+\*+\s+The number of configurations"),
     "espresso-out": (read_espresso_output, r"Program PWSCF"),
     "cp2k-out": (read_cp2k_output, LOG_MARK),
@@ -39,20 +42,6 @@ READERS: dict[str, tuple[Reader, str]] = {
 }
 ALIASES = {"xyz": XYZ, "n2p2": "runnerdata"}
 _XYZ_START = re.compile(r"\s*\d+\s*\n(.*\n\s*[A-Za-z]{1,2}\S*(\s+\S+){3}|(?i:.*properties\s*=))")
-# Formats that hold structures, or are often taken to, by their first bytes.
-NOT_READ = {
-    rb"\x89HDF": "an HDF5 file. If it is DeePMD's, convert it to deepmd/npy with dpdata",
-    rb"PK\x03\x04": "a zip archive, such as .npz, .pt or .xlsx. Convert it to extended XYZ",
-    rb"\x93NUMPY": "a NumPy array. Name its DeePMD folder, or pass it as --features",
-    rb"\x80[\x02-\x05]": "a Python pickle, which could run code. Convert it to extended XYZ",
-    rb"PAR1": "a Parquet table. Convert it to extended XYZ",
-    rb"\x28\xb5\x2f\xfd": "compressed with Zstandard. Decompress it first",
-    rb"(?s).{257}ustar": "a tar archive. Unpack it, and name the folder",
-    rb"(?s).{4}CORD": "a DCD trajectory, which names no elements. Convert it to extended XYZ",
-    rb"\x00\x00\x07[\xcb\xc9]": "a GROMACS trajectory, which names no elements. Convert it to XYZ",
-    rb"LammpS RestartT": "a LAMMPS restart file. Convert it with lmp -restart2data",
-    rb"LAMMPS \(": "a LAMMPS log, which holds no positions. Name the dump",
-}
 
 
 def format_of(source: Source) -> str | None:
@@ -68,15 +57,18 @@ def format_of(source: Source) -> str | None:
         raise FileError(
             f"the file cannot be opened, is damaged or is cut short ({error})"
         ) from None
-    for pattern, what in NOT_READ.items():
-        if re.match(pattern, start):
-            raise FileError(f"this format is not read: it is {what}")
+    if what := named_by_bytes(start):
+        raise FileError(f"this format is not read: it is {what}")
     if _XYZ_START.match(head) and "configuration=" not in head:
         return XYZ
     for name, (_, mark) in READERS.items():
         if "\0" not in head and re.search(mark, head):
             return name
+    if what := named_by_text(head, source.path):
+        raise FileError(f"this format is not read: it is {what}")
     name = plain_name(source.path).name
+    if poscar.HEADER.match(head) and not re.search("CHG|LOCPOT|ELFCAR|XDATCAR", name):
+        return "vasp"
     if "OUTCAR" in name and head:
         return "vasp-out"
     return XYZ if name.lower().endswith((".xyz", ".extxyz")) or not head else None

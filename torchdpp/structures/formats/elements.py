@@ -51,8 +51,11 @@ def element_of_mass(mass: float) -> str | None:
     if min(abs(mass - 2.014), abs(mass - 3.016)) < 0.005:
         return "H"
     masses = atomic_masses[_TOLD_BY_MASS]
-    if (masses.round() == mass).sum() > 1:  # 40 is argon or calcium, and 59 cobalt or nickel.
+    rounded = np.flatnonzero((masses.round() == mass) | (masses.round(1) == mass))
+    if len(rounded) > 1 or mass == 1:  # 40 is argon or calcium, and 1 stands in for any mass.
         return None
+    if len(rounded) == 1:
+        return chemical_symbols[_TOLD_BY_MASS[rounded[0]]]
     gaps = abs(masses / max(mass, 1e-9) - 1)
     return chemical_symbols[_TOLD_BY_MASS[gaps.argmin()]] if gaps.min() < MASS_TOLERANCE else None
 

@@ -60,6 +60,7 @@ def _elements(text: str, source: Source) -> dict[int, str]:
     for kind, name in labels.items():
         with suppress(ValueError):
             found[kind] = element_of(name, {})
+    of_mass_one = []
     for line in _lines(text, "Masses"):
         values, _, comment = line.partition("#")
         name, mass, *_ = values.split()
@@ -68,6 +69,10 @@ def _elements(text: str, source: Source) -> dict[int, str]:
             found[kind] = element
         elif comment.strip() in NUMBERS and kind not in source.types:
             found.setdefault(kind, comment.strip())
+        elif float(mass) == 1 and kind not in source.types:
+            of_mass_one.append(kind)
+    if found and len(of_mass_one) == 1:  # Beside true masses, it is no stand-in.
+        found.setdefault(of_mass_one[0], "H")
     for kind, element in found.items():
         if source.types.get(kind, element) != element:
             raise FileError(conflict(kind, element, source.types[kind], "mass or label"))

@@ -13,6 +13,7 @@ from torchdpp.structures.formats.plausibility import check_lengths
 from torchdpp.structures.formats.source import Entry, Source, refused
 from torchdpp.structures.formats.text import sections, table_of
 from torchdpp.structures.formats.units import ATOMIC, Units, convert
+from torchdpp.structures.labels import info_value, label_of
 
 USUAL_COLUMNS = "position(3) element charges energies forces(3)"
 
@@ -21,6 +22,26 @@ def read_n2p2(source: Source) -> Iterator[Entry]:
     units = source.units_or(ATOMIC)
     check_lengths(_entries(source, units), units, source)
     return _entries(source, units)
+
+
+def n2p2_text(atoms: Atoms) -> str:
+    """In Hartree and Bohr, and with the columns that both n2p2 and RuNNer read."""
+
+    def spelled(values: np.ndarray) -> str:
+        return " ".join(f"{value:.12f}" for value in values)
+
+    energy, forces = label_of(atoms, "energy"), label_of(atoms, "forces")
+    if (energy is None) != (forces is None):  # A zero for the other would pass for a label.
+        energy = forces = None
+    forces = np.zeros((len(atoms), 3)) if forces is None else forces / ATOMIC.force
+    lines = ["begin"]
+    if atoms.pbc.any():
+        lines += [f"lattice {spelled(vector)}" for vector in atoms.cell.array / ATOMIC.length]
+    rows = zip(atoms.positions / ATOMIC.length, atoms.symbols, forces, strict=True)
+    lines += [f"atom {spelled(r)} {symbol} 0.0 0.0 {spelled(f)}" for r, symbol, f in rows]
+    charge = info_value(atoms, "total_charge") or info_value(atoms, "charge") or 0.0
+    lines += [f"energy {(energy or 0.0) / ATOMIC.energy:.12f}", f"charge {charge}", "end\n"]
+    return "\n".join(lines)
 
 
 def _entries(source: Source, units: Units) -> Iterator[Entry]:

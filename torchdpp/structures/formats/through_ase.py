@@ -7,11 +7,15 @@ from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
+from ase import Atoms
+
 from torchdpp.structures.formats.ase_stores import read_database, read_trajectory
-from torchdpp.structures.formats.source import Entry, FileError, Source
+from torchdpp.structures.formats.molecular import read_gro, read_pdb, read_sdf
+from torchdpp.structures.formats.source import Entry, FileError, Source, refused
 from torchdpp.structures.formats.text import STREAM_ERRORS, open_bytes, plain_name
 from torchdpp.structures.labels import mark_unconverged, snapshot
 
+SEVERAL_FRAMES = {"proteindatabank": read_pdb, "gromacs": read_gro, "sdf": read_sdf}
 REFUSED = {
     "bundletrajectory": "the bundletrajectory format can hold code, so it is not read",
     "lammps-dump-binary": "a binary LAMMPS dump names no columns; convert it with binary2txt",
@@ -34,11 +38,16 @@ def read_with_ase(source: Source) -> Iterator[Entry]:
     with _uncompressed(source.path) as path:
         format = _format_of(path, source.format)
         what = ioformats[format].description if format in ioformats else "ASE's LMDB"
+        own_reader = SEVERAL_FRAMES.get(format)
         found = 0
         try:
-            for entry in _entries(path, format):
+            for entry in own_reader(source) if own_reader else _entries(path, format):
                 found += 1
                 yield entry
+        except ImportError as error:
+            raise FileError(
+                f"it is in this format: {what}. That needs a package: pip install {error.name}"
+            ) from None
         except Exception as error:  # Other people's parsers fail in every way.
             if found or isinstance(error, FileError):
                 raise
@@ -46,6 +55,11 @@ def read_with_ase(source: Source) -> Iterator[Entry]:
                 f"it was taken for this format: {what}. But it is damaged, or is something else "
                 f"({' '.join(str(error).split())[:120]}). Name another with --input-format"
             ) from error
+        if not found:
+            raise FileError(
+                f"it was taken for this format: {what}. But no structure was found in it. "
+                "Name another with --input-format"
+            )
 
 
 def _entries(path: Path, format: str) -> Iterator[Entry]:
@@ -59,7 +73,17 @@ def _entries(path: Path, format: str) -> Iterator[Entry]:
         failure = NOT_CONVERGED.get(format)
         has_failed = failure is not None and re.search(failure, path.read_bytes(), re.IGNORECASE)
         for atoms in ase.io.iread(str(path.absolute()), ":", format, do_not_split_by_at_sign=True):
-            yield Entry(partial(mark_unconverged if has_failed else snapshot, atoms))
+            if _is_partly_occupied(atoms):
+                yield Entry(refused("a site is partly occupied"))
+            else:
+                yield Entry(partial(mark_unconverged if has_failed else snapshot, atoms))
+
+
+def _is_partly_occupied(atoms: Atoms) -> bool:
+    """ASE fills such a site of a CIF with its commonest element."""
+    sites = atoms.info.get("occupancy")
+    shares = [max(site.values()) for site in sites.values()] if isinstance(sites, dict) else []
+    return any(isinstance(share, float) and share < 0.99 for share in shares)
 
 
 def _format_of(path: Path, format: str | None) -> str:

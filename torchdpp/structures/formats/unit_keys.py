@@ -65,7 +65,8 @@ def _statements(
     atoms: Atoms, source: Source
 ) -> tuple[Units | None, dict[str, str], dict[str, float], list[str]]:
     """The units of everything, those of each quantity, those of single keys, and who said so."""
-    overall, named, own, used = None, {}, {}, []
+    named: dict[str, str] = {}
+    overall, own, used = None, {}, []
     present = {key.lower() for key in (*atoms.info, *atoms.arrays)}
     for key, value in atoms.info.items():
         if key.lower() in _OVERALL and (pairs := _by_quantity(value)):

@@ -12,6 +12,7 @@ from torchdpp.structures.formats.text import sections
 from torchdpp.structures.labels import mark_unconverged
 
 STEP_END = "</calculation>"
+CUT_SYMBOLS = {"r": "Zr", "X": "Xe"}  # as VASP writes them from some POTCARs
 
 
 def read_vasprun(source: Source) -> Iterator[Entry]:
@@ -21,6 +22,8 @@ def read_vasprun(source: Source) -> Iterator[Entry]:
     if start is None:
         raise ValueError("the file is cut short before its first step")
     header, steps = text[: start.end()], 0
+    for cut, whole in CUT_SYMBOLS.items():
+        header = header.replace(f"<c>{cut} </c>", f"<c>{whole}</c>")
     # The first is that of the ground state. Response functions have a NELM of their own.
     limit = re.search(r'name="NELM">\s*(\d+)', header)
     if is_learned := re.search(r'name="ML_LMLFF">\s*T', header):

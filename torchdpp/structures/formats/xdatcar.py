@@ -7,6 +7,7 @@ import numpy as np
 from ase import Atoms
 
 from torchdpp.structures.formats.elements import numbers_of
+from torchdpp.structures.formats.poscar import elements_of_types
 from torchdpp.structures.formats.source import Entry, FileError, Source, refused
 from torchdpp.structures.formats.text import last_number_is_cut, sections, table_of
 
@@ -18,6 +19,9 @@ def read_xdatcar(source: Source) -> Iterator[Entry]:
     """Where the cell changes, or runs were joined, a header comes before each frame."""
     parts = sections(source.path, MARKER)
     *header, mode = next(parts)[1].split("\n")
+    if len(header) == HEADER_LINES - 1 and "".join(header[-1].split()).isdigit():  # VASP 4's
+        elements = elements_of_types(header[0], len(header[-1].split()), source)
+        header.insert(-1, " ".join(elements))
     if not _is_header(header[-HEADER_LINES:]):
         raise FileError("its header does not name the elements and their counts")
     for line, text in parts:
