@@ -16,6 +16,7 @@ _COMMENT = re.compile(r"sep=|#(?!#|N/A|[A-Z/0]+[!?])")  # but not a spreadsheet'
 # A column under one of these headings names the rows, even if it does so by numbers.
 _NAMING = re.compile(
     r"(?i)(frame|structure|config|atom|site)?[ _]?(id|index|idx|name|number)?|file|unnamed: 0"
+    r"|\w+_id|(time)?step"
 )
 
 
@@ -29,7 +30,7 @@ class Line(NamedTuple):
 
 def read_table(path: Path) -> np.ndarray:
     """``[rows, columns]``, without a title, a heading and the columns that name the rows."""
-    lines = _lines(path)
+    lines, comment = _lines(path)
     heading: list[str] = []
     width = len(lines[-1].cells)
     while len(lines) > 1 and _is_title_or_heading(lines[0], width, is_first=not heading):
@@ -40,6 +41,9 @@ def read_table(path: Path) -> np.ndarray:
                 f"{path}, line {line.number}: {len(line.cells)} values, "
                 f"but earlier lines have {len(lines[0].cells)}."
             )
+    heading = heading or comment
+    if len(heading) == width - 1 and _counts_the_rows(lines):  # R and pandas give it no name.
+        heading = ["", *heading]
     heading = heading if len(heading) == width else []
     naming = [column for column in range(width) if _names_the_rows(column, heading, lines)]
     kept = [column for column in range(width) if column not in naming] or list(range(width))
@@ -58,7 +62,8 @@ def read_table(path: Path) -> np.ndarray:
     return np.array([[line.values[column] for column in kept] for line in lines])
 
 
-def _lines(path: Path) -> list[Line]:
+def _lines(path: Path) -> tuple[list[Line], list[str]]:
+    """Also the cells of a comment just above them, which is where NumPy puts a heading."""
     with open_text(path) as file:
         numbered = [(at, text.strip("\n\ufeff\x1a")) for at, text in enumerate(file, start=1)]
     texts = [
@@ -75,13 +80,18 @@ def _lines(path: Path) -> list[Line]:
         if ends_in_separator and len(cells) > 1 and not cells[-1].strip():
             cells.pop()
         lines.append(Line(number, cells, [_number(cell, separator) for cell in cells]))
-    return lines
+    above = [text for at, text in numbered[: texts[0][0]] if text.startswith("#")]
+    return lines, _cells(above[-1].lstrip("# "), separator) if above else []
 
 
 def _is_title_or_heading(line: Line, width: int, is_first: bool) -> bool:
     if all(value is None for value in line.values):
         return is_first or not line.cells[-1].strip().startswith("#")
     if len(line.cells) != width and line.values[0] is None and line.cells[0].strip():
+        return is_first
+    is_mostly_words = 2 * line.values.count(None) > len(line.values)
+    first = line.cells[0].strip()
+    if line.values[0] is None and first and (is_mostly_words or _NAMING.fullmatch(first)):
         return is_first
     # pandas numbers the columns that have no names.
     filled = [cell for cell in line.cells if cell.strip()]
@@ -92,16 +102,25 @@ def _is_title_or_heading(line: Line, width: int, is_first: bool) -> bool:
 def _names_the_rows(column: int, heading: list[str], lines: list[Line]) -> bool:
     if heading and _NAMING.fullmatch(name := heading[column].strip()) and (name or column == 0):
         return True
-    is_text = all(
-        line.values[column] is None and re.search(r"^(?!#)(?=.*[^\W\d])", line.cells[column])
+    words = [
+        line.cells[column]
         for line in lines
-    )
-    return is_text and len(lines) > 1
+        if line.values[column] is None and re.search(r"^(?!#)(?=.*[^\W\d])", line.cells[column])
+    ]
+    # A few of the names in a first column may be numbers.
+    are_names = len(words) == len(lines) or (column == 0 and 2 * len(set(words)) > len(lines))
+    return are_names and len(lines) > 1
+
+
+def _counts_the_rows(lines: list[Line]) -> bool:
+    cells = [line.cells[0].strip() for line in lines]
+    counts = ([str(n) for n in range(start, start + len(lines))] for start in (0, 1))
+    return len(lines) > 2 and cells in counts
 
 
 def _cells(text: str, separator: str | None) -> list[str]:
     if separator is None:
-        return text.split()
+        return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', text)]
     return next(csv.reader([text], delimiter=separator, skipinitialspace=True))
 
 
