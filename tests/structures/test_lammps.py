@@ -58,6 +58,14 @@ def test_rounded_masses(masses, elements, tmp_path):
     assert list(read(tmp_path / "a")[0].symbols) == elements
 
 
+@pytest.mark.parametrize(("before", "after"), [("# my run\n", ""), ("", "ITEM: TIMESTEP\n\0\0\0")])
+def test_stray_text_does_not_give_a_dump_an_energy(before, after, tmp_path):
+    text = dump("element fx fy fz", ["Cu 1 0 0", "Bi -1 0 0"])
+    (tmp_path / "a").write_text(before + text + after)
+    (atoms,) = read(tmp_path / "a", skip_invalid=True, units="metal")
+    assert set(atoms.calc.results) == {"forces"}
+
+
 def test_a_mass_that_fits_two_elements_is_left_to_the_type_map(tmp_path):
     (tmp_path / "a").write_text(data("1 40\n2 16", ["1 1", "2 2"]))
     assert read(tmp_path / "a", type_map=["Ca", "O"]).elements == ["O", "Ca"]

@@ -26,7 +26,7 @@ Reader = Callable[[Source], Iterator[Entry]]
 XYZ = "extxyz"
 # Each format that has a reader here, by ASE's name if it has one, and what its first lines hold.
 READERS: dict[str, tuple[Reader, str]] = {
-    "lammps-dump-text": (read_lammps_dump, r"\A\s*ITEM:"),
+    "lammps-dump-text": (read_lammps_dump, r"\A\s*ITEM:|(?m:^ITEM: TIMESTEP)"),
     "lammps-data": (read_lammps_data, r"\A(?=[\s\S]*atom types)[\s\S]*(xlo xhi|avec)"),
     "vasp-xml": (read_vasprun, r"<modeling>"),
     "vasp-out": (read_outcar, r"\A\s*vasp\.\d[\s\S]*(POTCAR|INCAR):"),
@@ -62,7 +62,7 @@ def format_of(source: Source) -> str | None:
     if _XYZ_START.match(head) and "configuration=" not in head:
         return XYZ
     for name, (_, mark) in READERS.items():
-        if "\0" not in head and re.search(mark, head):
+        if re.search(mark, head.partition("\0")[0]):  # A crash can leave zeros in a text file.
             return name
     if what := named_by_text(head, source.path):
         raise FileError(f"this format is not read: it is {what}")

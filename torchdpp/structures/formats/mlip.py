@@ -61,6 +61,8 @@ def _frame(text: str, types: Mapping[int, str], units: Units) -> Atoms:
         atoms.info["energy"] = float("".join(blocks["energy"]))
     if "plusstress" in blocks:  # In spite of its name, it is the virial.
         heading, *rows = blocks["plusstress"]
+        if sorted(heading.split()) != sorted(VOIGT):
+            raise ValueError(f"PlusStress must name its six parts, as in {' '.join(VOIGT)}")
         parts = dict(zip(heading.split(), table_of(rows, 1, 6, "stresses")[0], strict=True))
         atoms.info["virial"] = np.array([parts[name] for name in VOIGT])
     if "stress" in blocks:  # Its sign changed between MLIP's versions, so it is kept but not used.
