@@ -2,6 +2,7 @@
 
 import re
 
+import numpy as np
 from ase import Atoms
 
 from torchdpp.structures.labels import (
@@ -10,6 +11,7 @@ from torchdpp.structures.labels import (
     SOURCE_KEY,
     Labels,
     info_value,
+    is_weight_key,
     kind_of_key,
     set_labels_aside,
     snapshot,
@@ -49,5 +51,5 @@ def _drop_marks(atoms: Atoms) -> None:
     for home in (atoms.info, atoms.arrays):
         for key in list(home):
             name = str(key).lower()
-            if _OF_OLD_LABELS.fullmatch(name) or (name == FRAME_WEIGHT_KEY and home[key] == 0):
+            if _OF_OLD_LABELS.fullmatch(name) or (is_weight_key(key) and np.all(home[key] == 0)):
                 del home[key]

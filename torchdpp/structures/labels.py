@@ -165,6 +165,12 @@ def weight_of(atoms: Atoms, kind: str) -> float:
     return getattr(atoms.calc, "weights", {}).get(kind, 1.0)
 
 
+def is_weight_key(key: object) -> bool:
+    """Whether a value under this key would weight a frame or one of its labels."""
+    of_labels = (name for names in _WEIGHT_KEYS.values() for name in names)
+    return str(key).lower() in (FRAME_WEIGHT_KEY, "weight", *of_labels)
+
+
 def frame_weight(atoms: Atoms) -> float:
     is_gpumds = isinstance(info_value(atoms, "weight"), int | float)
     return _weight_under(atoms, [FRAME_WEIGHT_KEY, "weight"] if is_gpumds else [FRAME_WEIGHT_KEY])

@@ -1,6 +1,5 @@
 """Frames that carry new labels, each marked with where they came from."""
 
-import re
 import warnings
 from collections.abc import Iterator
 
@@ -8,11 +7,15 @@ import numpy as np
 from ase import Atoms
 
 from torchdpp.curation.relabelling.stand_ins import StandIns
-from torchdpp.structures.labels import FRAME_WEIGHT_KEY, SOURCE_KEY, Labels, set_labels_aside
+from torchdpp.structures.labels import (
+    FRAME_WEIGHT_KEY,
+    SOURCE_KEY,
+    Labels,
+    is_weight_key,
+    set_labels_aside,
+)
 from torchdpp.structures.pool import Pool, place_of
 from torchdpp.warning_classes import DataWarning
-
-WEIGHT_KEY = re.compile(r"config_(\w+_)?weight", re.IGNORECASE)
 
 
 def with_labels(atoms: Atoms, labels: dict[str, np.ndarray | float], source: str) -> Atoms:
@@ -21,7 +24,7 @@ def with_labels(atoms: Atoms, labels: dict[str, np.ndarray | float], source: str
     atoms.info = {
         key: value
         for key, value in atoms.info.items()
-        if not WEIGHT_KEY.fullmatch(str(key)) and str(key).lower() != SOURCE_KEY
+        if not is_weight_key(key) and str(key).lower() != SOURCE_KEY
     }
     atoms.info[SOURCE_KEY] = source
     atoms.calc = Labels(atoms, dict(labels))

@@ -8,7 +8,6 @@ from ase import Atoms
 
 from torchdpp.curation.features import FeatureStore, Meter, no_meter
 from torchdpp.curation.relabelling.marking import (
-    WEIGHT_KEY,
     model_labelled,
     warn_of_masked,
     with_labels,
@@ -17,7 +16,7 @@ from torchdpp.curation.relabelling.stand_ins import make_stand_ins
 from torchdpp.curation.settings import Caching, Curation
 from torchdpp.descriptors.featurize import Device
 from torchdpp.descriptors.pretrained.names import TeacherSource, load_teacher, model_file
-from torchdpp.structures.labels import KINDS, label_of
+from torchdpp.structures.labels import KINDS, is_weight_key, label_of
 from torchdpp.structures.matching import find_matches
 from torchdpp.structures.pool import (
     Pool,
@@ -107,7 +106,5 @@ def _with_true_labels(atoms: Atoms, source: Atoms, order: np.ndarray) -> Atoms:
     labels = {kind: label_of(source, kind, strict=False) for kind in KINDS}
     labels["forces"] = labels["forces"][order]
     atoms = with_labels(atoms, {k: v for k, v in labels.items() if v is not None}, "reference")
-    atoms.info |= {
-        key: value for key, value in source.info.items() if WEIGHT_KEY.fullmatch(str(key))
-    }
+    atoms.info |= {key: value for key, value in source.info.items() if is_weight_key(key)}
     return atoms
