@@ -1,6 +1,7 @@
 """The values of an ACE basis on blocks of environments."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,6 +16,14 @@ from torchdpp.descriptors.ace.products import Products
 from torchdpp.descriptors.ace.radial import radial_basis
 
 DENSITY_SCALE = 0.25  # This brings the products of all orders to about one size.
+
+
+class SiteSums(NamedTuple):
+    """Sums over each site's neighbours, of which all functions are made."""
+
+    species: Tensor  # [sites]
+    pairs: Tensor  # [sites, pairs of channels, radial functions]
+    density: Tensor  # [coefficients, sites]
 
 
 class Basis:
@@ -90,22 +99,32 @@ class Basis:
                 places = torch.from_numpy(self.layout.by_centre[channel]).to(products.device)
                 yield products.index_select(-1, places)
 
-    def describe(self, sites: Environments, pooling: Tensor | None = None) -> Tensor:
-        """``[sites, size]``, or the matrix ``pooling`` times that, without forming it."""
+    def describe(self, sites: Environments) -> Tensor:
+        """``[sites, size]``, differentiable in the bonds."""
         radial, angular = self.bond_functions(sites)
-        counts = torch.nn.functional.one_hot(sites.species, len(self.numbers)).to(radial.dtype)
-        pairs = (radial.transpose(0, 1) @ self.pair_weights(sites)).mT.flatten(1)
-        pairs = pairs[:, torch.from_numpy(self.pair_columns).to(pairs.device)]
-        low_orders = torch.cat([counts, pairs], dim=1)
-        parts = [low_orders if pooling is None else pooling @ low_orders]
-        if self.layout.invariants:
-            products = torch.cat(self.products(self.density(sites, radial, angular))).T
-            centres = radial.new_tensor(self.layout.centre_embedding)[sites.species]
-            for shares, values in zip(centres.T, self.by_centre(products), strict=True):
-                weighted = (
-                    shares[:, None] * values if pooling is None else pooling * shares @ values
-                )
-                parts.append(weighted)
+        pairs = (radial.transpose(0, 1) @ self.pair_weights(sites)).mT
+        return self.columns(SiteSums(sites.species, pairs, self.density(sites, radial, angular)))
+
+    def columns(self, sums: SiteSums, pooling: Tensor | None = None) -> Tensor:
+        """``[sites, size]``, or the matrix ``pooling`` times that, without forming it."""
+        pairs = sums.pairs.flatten(1)
+        counts = torch.nn.functional.one_hot(sums.species, len(self.numbers)).to(pairs.dtype)
+        if pooling is not None:
+            counts, pairs = pooling @ counts, pooling @ pairs
+        parts = [
+            counts,
+            pairs.index_select(1, torch.from_numpy(self.pair_columns).to(pairs.device)),
+        ]
+        if not self.layout.invariants:
+            return torch.cat(parts, dim=1)
+        products = torch.cat(self.products(sums.density))
+        shares = pairs.new_tensor(self.layout.centre_embedding).T[:, sums.species]
+        for channel, share in enumerate(shares):
+            values = products
+            if self.layout.by_centre is not None:
+                places = torch.from_numpy(self.layout.by_centre[channel]).to(products.device)
+                values = products.index_select(0, places)
+            parts.append((values * share).T if pooling is None else pooling * share @ values.T)
         return torch.cat(parts, dim=1)
 
     def _density_row(self, factor: Factor) -> int:

@@ -14,6 +14,8 @@ from torchdpp.descriptors.ace.full import fits_within, full_layout
 from torchdpp.descriptors.ace.graded import graded_layout
 from torchdpp.descriptors.ace.gradients import summed_gradients
 from torchdpp.descriptors.ace.layout import MAX_FUNCTIONS
+from torchdpp.descriptors.ace.shells import Shells
+from torchdpp.descriptors.ace.small_cells import small_cell_edges
 from torchdpp.numerics.checks import real_number, whole_number
 from torchdpp.numerics.pooling import pool_sites
 from torchdpp.structures.edges import edge_vectors
@@ -155,18 +157,19 @@ class ACE(nn.Module):
     def describe_frames(self, frames: Pool, reduce: str, device: torch.device) -> Tensor:
         """What ``featurize`` gives for a few frames, without the detour through a PyG batch."""
         geometry = geometry_of(frames)
-        edges = pool_edges(frames, geometry, 0, self.cutoff)
-        bonds = Bonds(*(torch.from_numpy(values).to(device) for values in edges))
-        blocks = self._basis.blocks(torch.from_numpy(geometry.numbers).to(device).long(), bonds)
+        edges = small_cell_edges(geometry, self.cutoff)
+        if edges is None:
+            edges = pool_edges(frames, geometry, 0, self.cutoff)
+        blocks = Shells(self._basis, geometry.numbers, edges, device).site_sums()
         if reduce not in ("mean", "sum"):
-            sites = torch.cat([self._basis.describe(block) for block in blocks])
+            sites = torch.cat([self._basis.columns(sums) for _, sums in blocks])
             return pool_sites(sites, geometry.counts, reduce)
         frame_of_atom = geometry.owners()
         totals = torch.zeros(len(frames), self.size, dtype=torch.float64, device=device)
-        for block in blocks:
-            owners = frame_of_atom[block.span]
+        for span, sums in blocks:
+            owners = frame_of_atom[span]
             pooling = nn.functional.one_hot(torch.from_numpy(owners - owners[0])).T.to(totals)
-            totals[owners[0] : owners[-1] + 1] += self._basis.describe(block, pooling)
+            totals[owners[0] : owners[-1] + 1] += self._basis.columns(sums, pooling)
         if reduce == "sum":
             return totals
         return totals / torch.from_numpy(geometry.counts).to(totals)[:, None]

@@ -102,6 +102,6 @@ class Products:
 
 def _apply(step: Step, previous: Tensor, density: Tensor) -> Tensor:
     out, left, right, weight = (torch.from_numpy(a).to(density.device) for a in step[:4])
-    terms = previous.index_select(0, left) * density.index_select(0, right)
+    terms = previous.index_select(0, left).mul_(density.index_select(0, right))
     terms *= weight.to(density.dtype)[:, None]
     return density.new_zeros(step.size, density.shape[1]).index_add_(0, out, terms)
