@@ -61,7 +61,7 @@ def trials_of(name: str, methods: list[str]) -> list[dict]:
             (name, *case), f"{version_of(stands_on.get(case[0], case[0]))}.{NETWORK_VERSION}", trial
         )
         for case in cases
-        if case[0] in methods or not methods
+        if case[0] in methods
     ]
 
 
@@ -75,9 +75,10 @@ def ratio(rows: list[dict], name: str, method: str, limit: str, metric: str) -> 
     return float(np.exp(means[0] - means[1]))
 
 
-def main() -> None:
+def summarise(table: str, methods: list[str]) -> None:
+    """Run the methods, and write their ratios unless the command names some sets or methods."""
     names = [word for word in sys.argv[1:] if word in SETS]
-    methods = [word for word in sys.argv[1:] if word not in SETS]
+    methods = [word for word in sys.argv[1:] if word not in SETS] or methods
     rows = [row for name in names or SETS for row in trials_of(name, methods)]
     if sys.argv[1:]:
         return
@@ -88,10 +89,8 @@ def main() -> None:
             ratios = np.array([ratio(rows, name, method, limit, metric) for name in SETS])
             means = [np.exp(np.log(part).mean()) for part in (ratios, ratios[held_out])]
             summary.append([limit, method, metric, *map(float, [*means, *ratios])])
-    write_table(
-        HERE / "ratios.csv", ("limit", "method", "metric", "all", "held_out", *SETS), summary
-    )
+    write_table(HERE / table, ("limit", "method", "metric", "all", "held_out", *SETS), summary)
 
 
 if __name__ == "__main__":
-    main()
+    summarise("ratios.csv", [*OURS, WEIGHTED, *RIVALS, MORE_RANDOM])
