@@ -16,6 +16,7 @@ from torchdpp.campaign.fresh_labels import bare_structure
 from torchdpp.campaign.labelling import Labeller, slots_in
 from torchdpp.campaign.queueing import JOBS, Queue
 from torchdpp.curation.settings import Curation
+from torchdpp.model_interface import Interatomic
 from torchdpp.numerics.seeds import child_seed, generator
 from torchdpp.storage.checkpoints import load_model
 from torchdpp.storage.whole_files import write_text, written_whole
@@ -89,7 +90,7 @@ class Campaign:
                 errors[f"{prefix}force_rmse"] = _rms(np.concatenate(force_gaps))
         return errors
 
-    def _model_of(self, number: int) -> LightningModule:
+    def _model_of(self, number: int) -> Interatomic:
         return load_model(self._round_folder(number) / "model.ckpt", type(self.untrained))
 
     def _rattled_starts(self) -> list[Atoms]:
@@ -113,6 +114,7 @@ class Campaign:
         candidates = Pool([frame for run in runs for frame in run.frames])
         k = min(self.labels_per_round - len(frames), len(candidates))
         if k:
+            assert isinstance(model, LightningModule)
             labelled = Pool(self.labelled)
             chosen = acquire(self.curation, candidates, labelled, model, k, child_seed(rng))
             frames += list(candidates[chosen])

@@ -6,7 +6,7 @@ from ase.stress import full_3x3_to_voigt_6_stress, voigt_6_to_full_3x3_stress
 
 Results = dict[str, np.ndarray | float]
 TOLERANCE = 1e-3  # Å. CP2K prints its cell to three decimals.
-BLOCK_PAIRS = 2**20
+BLOCK_PAIRS, MAX_SHIFTS = 2**20, 4
 
 
 def results_on(sent: Atoms, computed: Atoms) -> Results | None:
@@ -63,7 +63,8 @@ def _atom_order(
 
     rarest = min(set(numbers.tolist()), key=lambda number: (numbers == number).sum())
     shifts = positions[numbers == rarest] - sent.positions[sent.numbers == rarest][0]
-    for shift in shifts[np.argsort(lengths(shifts), kind="stable")]:
+    # The first is right if the code has kept the order within each element, as they all do.
+    for shift in shifts[list(dict.fromkeys([0, *lengths(shifts).argsort()[:MAX_SHIFTS]]))]:
         shifted, order = sent.positions + shift, []
         # The first block is small, so that a wrong shift is soon given up.
         for block in np.split(shifted, range(4, len(sent), max(BLOCK_PAIRS // len(sent), 1))):

@@ -128,7 +128,11 @@ class Cp2kInputs:
         """The text of the files, or ``None`` if any is not on this machine."""
         dft = self.meant.ensure("FORCE_EVAL", "DFT")
         names = [" ".join(words).strip("'\"") for words in dft.values(file_keyword)] or [default]
-        folders = [self.folder, *filter(None, [os.environ.get("CP2K_DATA_DIR")]), *DATA_FOLDERS]
+        folders = [
+            str(self.folder),
+            os.environ.get("CP2K_DATA_DIR", DATA_FOLDERS[0]),
+            *DATA_FOLDERS,
+        ]
         texts = []
         for name in names:
             found = next(filter(Path.is_file, (Path(folder, name) for folder in folders)), None)
