@@ -209,3 +209,11 @@ def test_outputs_that_do_not_suit_a_template(options, message, capsys):
     Pool([alloy()]).write("pool.xyz")
     assert main(f"select pool.xyz -k 1 --template {vasp()()} {options}".split()) == 2
     assert message in capsys.readouterr().err
+
+
+def test_initial_charges_do_not_charge_a_job_in_silence():
+    atoms = alloy()
+    atoms.set_initial_charges([1, 0, 0, 0])
+    with pytest.warns(DataWarning, match="do not sum to zero"):
+        (job,) = write_jobs(atoms, "jobs", espresso_template())
+    assert not any("tot_charge" in path.read_text() for path in job.iterdir() if path.is_file())

@@ -38,4 +38,4 @@ def run(command: str, arguments: list[str]) -> None:
 def _retry_in_words(gathered: "Gathered", path: str) -> str:
     if len(gathered.retry) == 0:
         return f"Nothing is left to try again, so there is no {path}."
-    return f"{len(gathered.retry):,} frames are left to try again: {path}"
+    return f"Frames left to try again: {len(gathered.retry):,}, in {path}"

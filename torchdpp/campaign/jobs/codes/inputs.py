@@ -52,7 +52,16 @@ def numbers_in_words(values: Iterable[float]) -> str:
 
 
 def charge_of(atoms: Atoms) -> int | None:
-    return _whole_number(atoms, KEYS["charge"])
+    charge = _whole_number(atoms, KEYS["charge"])
+    # They may be formal or partial charges, so their sum is not trusted to charge the cell.
+    if charge is None and abs(atoms.get_initial_charges().sum()) > 0.5:
+        warnings.warn(
+            "The initial_charges of some frames do not sum to zero, but their jobs take the "
+            "template's charge. Give such a frame the key charge to set its own.",
+            DataWarning,
+            stacklevel=2,
+        )
+    return charge
 
 
 def multiplicity_of(atoms: Atoms) -> int | None:
