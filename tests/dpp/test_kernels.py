@@ -167,3 +167,11 @@ def test_a_rounding_error_does_not_change_a_fisher_draw(rows, options):
     )
     for k in (5, 12, 20):
         assert torch.equal(first.sample(k, seed=k), second.sample(k, seed=k))
+
+
+def test_the_first_draw_needs_only_its_own_eigenvectors_and_is_like_any_other():
+    dpp = DPP(gaussian(500, 12) * torch.logspace(0, -2, 12))
+    first = dpp.sample(4, seed=0)
+    assert dpp._ensemble.basis.right is not None
+    assert torch.equal(first, dpp.sample(4, seed=0))
+    assert dpp._ensemble.basis.right is None

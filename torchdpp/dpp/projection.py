@@ -21,6 +21,7 @@ def sample_projection(basis: Basis, eigenvectors: np.ndarray, rng: Generator) ->
     Returns:
         ``[k]`` row numbers, in the order of acceptance.
     """
+    basis, eigenvectors = basis.for_draw(eigenvectors)
     device, k = basis.rows.device, len(eigenvectors)
     columns = on_device(eigenvectors, device)
     chosen = [columns[:0]]

@@ -2,26 +2,61 @@
 
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchdpp.numerics.devices import running_sum
 from torchdpp.numerics.rows import BLOCK_ENTRIES, Rows
+from torchdpp.numerics.seeds import on_device
 
 TABLE_ENTRIES = 2**23
 
 
 class Basis:
-    """``[items, rank]`` with orthonormal columns: stored, or else ``source @ right`` on demand."""
+    """``[items, rank]`` with orthonormal columns: stored, or else ``source @ right`` on demand.
+
+    Given both, it is ``matrix @ right``, and that product replaces ``matrix`` when it is needed.
+    """
 
     def __init__(self, source: Rows, matrix: Tensor | None = None, right: Tensor | None = None):
-        self.source, self.matrix, self.right = source, matrix, right
+        self.source, self._matrix, self.right = source, matrix, right
+        last = matrix if right is None else right
+        assert last is not None
+        self.width = last.shape[1]
+        self.chunk = max(16, source.total * self.width // TABLE_ENTRIES)
+        self._has_served_a_draw = False
+
+    @property
+    @torch.no_grad()
+    def matrix(self) -> Tensor | None:
+        if self._matrix is not None and self.right is not None:
+            for span in self.source.slices():
+                self._matrix[span, : self.width] = self._matrix[span] @ self.right
+            self._matrix, self.right = self._matrix[:, : self.width], None
+        return self._matrix
+
+    @cached_property
+    def rows(self) -> Rows:
+        matrix, right = self.matrix, self.right
         if matrix is not None:
-            self.rows = source.holding(matrix)
-        else:
-            assert right is not None
-            self.rows = source.map(lambda block: block @ right, right.shape[1])
-        self.chunk = max(16, self.rows.total * self.rows.width // TABLE_ENTRIES)
+            return self.source.holding(matrix)
+        return self.source.map(lambda block: block @ right, self.width)
+
+    def for_draw(self, columns: np.ndarray) -> tuple["Basis", np.ndarray]:
+        """A basis that has these columns, and their places in it.
+
+        Most bases serve one draw, so for the first only the columns that it uses are multiplied.
+        """
+        is_first, self._has_served_a_draw = not self._has_served_a_draw, True
+        is_narrow = 0 < len(columns) <= self.width / 2
+        if self._matrix is None or self.right is None or not (is_first and is_narrow):
+            return self, columns
+        narrow = Basis(
+            self.source, self._matrix @ self.right[:, on_device(columns, self.source.device)]
+        )
+        narrow.chunk = self.chunk  # A seed then gives the same rows either way.
+        return narrow, np.arange(len(columns))
 
     def gather(self, items: Tensor, columns: Tensor) -> Tensor:
         """``[len(items), len(columns)]``, on every rank."""

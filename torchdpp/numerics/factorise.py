@@ -37,14 +37,15 @@ def factorise(rows: Rows, reference: float = 0.0) -> Factors:
         return Factors(Basis(rows, left[:, :rank].contiguous()), values[:rank], right[:rank].T)
 
     eye = torch.eye(rows.width, dtype=torch.float64, device=rows.device)
-    stored = rows.zeros(rows.size, rows.width) if rows.fits else None
+    stored = eye.new_empty(rows.size, rows.width) if rows.fits else None
     for compress in (_sketch, _householder):
-        small = compress(rows)
+        source = rows if stored is None else _copied(rows, stored)
+        small = compress(source)
         peak = small.abs().max().clamp(min=1e-280)
         # The shift keeps the preconditioner invertible, and lies below the rank tolerance.
         shift = 1e-15 * (small / peak).norm(dim=0).max().clamp(min=1.0)
         triangle = rows.ranks.first(stack_triangle(small / peak, shift * eye) * peak)
-        gram = _preconditioned_gram(rows, triangle, stored)
+        gram = _preconditioned_gram(source, triangle, in_place=stored is not None)
         largest = rows.ranks.first(float(gram.abs().sum(1).max()))
         if largest < 1e3:  # or else the sketch has missed a direction
             break
@@ -58,9 +59,7 @@ def factorise(rows: Rows, reference: float = 0.0) -> Factors:
     if stored is None:
         basis = Basis(rows, right=torch.linalg.solve_triangular(triangle, rotation, upper=True))
     else:
-        for span in rows.slices():
-            stored[span, :rank] = stored[span] @ rotation
-        basis = Basis(rows, stored[:, :rank])
+        basis = Basis(rows, stored, rotation)
     return Factors(basis, values[:rank], right[:rank].T)
 
 
@@ -85,6 +84,13 @@ def symmetric(upper: Tensor) -> Tensor:
     return upper.triu() + upper.triu(1).T
 
 
+def _copied(rows: Rows, target: Tensor) -> Rows:
+    """Rows may be computed as they are read, and this does that once for both passes."""
+    for span, block in rows.blocks():
+        target[span] = block
+    return rows.holding(target)
+
+
 def _sketch(rows: Rows) -> Tensor:
     """A sparse random embedding, which keeps all singular values to a small factor."""
     copies = 2 if rows.width > 256 else 4
@@ -106,11 +112,11 @@ def _householder(rows: Rows) -> Tensor:
     return rows.ranks.stack(triangle).flatten(0, 1)
 
 
-def _preconditioned_gram(rows: Rows, triangle: Tensor, stored: Tensor | None) -> Tensor:
+def _preconditioned_gram(rows: Rows, triangle: Tensor, in_place: bool) -> Tensor:
     gram = rows.zeros(rows.width, rows.width)
-    for span, block in rows.blocks():
-        solved = torch.linalg.solve_triangular(triangle, block, upper=True, left=False)
-        add_gram(gram, solved)
-        if stored is not None:
-            stored[span] = solved
+    for _, block in rows.blocks():
+        out = block if in_place else None
+        add_gram(
+            gram, torch.linalg.solve_triangular(triangle, block, upper=True, left=False, out=out)
+        )
     return symmetric(rows.ranks.sum(gram))

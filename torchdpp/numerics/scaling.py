@@ -10,6 +10,9 @@ from torchdpp.numerics.rows import Rows
 
 def unit_rows(block: Tensor) -> Tensor:
     """Rows of length one. A row of zeros stays zero."""
+    lengths = torch.linalg.vector_norm(block, dim=1, keepdim=True)
+    if block.device.type == "cpu" and bool(((lengths > 1e-100) & (lengths < 1e100)).all()):
+        return block / lengths  # No square has underflowed or overflowed.
     peak = block.detach().abs().amax(dim=1, keepdim=True)
     block = block / peak.where(peak > 0, 1.0)
     return block / torch.linalg.vector_norm(block, dim=1, keepdim=True).clamp(min=0.5)
@@ -20,7 +23,7 @@ def column_peaks(rows: Rows) -> Tensor:
     """``[d]``: each column's largest magnitude, or one for a column of zeros."""
     peaks = rows.zeros(rows.width)
     for _, block in rows.blocks():
-        peaks = torch.maximum(peaks, block.abs().amax(dim=0))
+        peaks = torch.maximum(peaks, torch.maximum(block.amax(dim=0), -block.amin(dim=0)))
     peaks = rows.ranks.stack(peaks).amax(dim=0)
     return peaks.where(peaks > 0, 1.0)
 
