@@ -12,6 +12,7 @@ import torch
 
 import torchdpp
 from experiments import peers
+from experiments.benchmark.descriptors import describe
 from experiments.shared_data import REFERENCE
 from torchdpp.numerics.rows import as_rows
 from torchdpp.selectors import KMeans, MaxVol
@@ -130,40 +131,6 @@ def fps(ours: bool, device: str):
     return call, partial(spread, X, reduce=torch.max)
 
 
-def describe(side: str, device: str):
-    """Every tenth frame of W-Be, at 5.5 Å. The measure is the descriptor's length, negated."""
-    frames = list(torchdpp.read(WBE)[::10])
-    if side == "ours":
-        ace = torchdpp.ACE(["Be", "W"], 5.5, 4, 9)
-        return lambda: torchdpp.featurize(frames, ace, device=device).cpu(), lambda X: -X.shape[1]
-    if side == "soap":
-        from dscribe.descriptors import SOAP
-
-        soap = SOAP(
-            species=["Be", "W"], r_cut=5.5, n_max=8, l_max=7, periodic=True, average="outer"
-        )
-        return lambda: soap.create(frames, n_jobs=torch.get_num_threads()), lambda X: -X.shape[1]
-    import jax
-
-    jax.config.update("jax_enable_x64", True)
-    from ace_jax import site_descriptors
-    from ace_jax.basis.model import BasisSpec, build_basis
-
-    basis = build_basis(BasisSpec(order=3, max_degree=8, elements=("Be", "W"), wL=1.0, rcut=5.5))
-
-    def call() -> np.ndarray:
-        sites = (
-            site_descriptors(
-                basis.model, a.positions, a.numbers, a.cell.array, a.pbc, meta=basis.meta
-            )
-            for a in frames
-        )
-        return np.array([np.asarray(own).mean(axis=0) for own in sites])
-
-    call()  # compilation is not timed
-    return call, lambda X: -X.shape[1]
-
-
 def read(side: str, device: str):
     """The measure is the number of frames, negated."""
     folder = tempfile.TemporaryDirectory()
@@ -190,6 +157,11 @@ def paired(function: Callable, *arguments, peer: str, quality: str, tolerance: f
     )
 
 
+def described(name: str, basis: str, peer: str) -> Case:
+    ours, theirs = (partial(describe, name, side) for side in (basis, peer))
+    return Case(ours, peer, theirs, "energy MAE of a linear fit in meV/atom", 0.1)
+
+
 CASES = {
     **{
         f"draw {k}": paired(draw, k, peer="DPPy", quality="minus log probability", tolerance=0.03)
@@ -206,12 +178,11 @@ CASES = {
         for n in (5, 400)
     },
     "fps": paired(fps, peer="scikit-matter", quality="covering radius", tolerance=1e-6),
-    "ace, SOAP": Case(
-        partial(describe, "ours"), "DScribe", partial(describe, "soap"), "minus length", 0.1
-    ),
-    "ace, ace-jax": Case(
-        partial(describe, "ours"), "ace-jax", partial(describe, "jax"), "minus length", 0.1
-    ),
+    "ace, SOAP": described("wbe", "full", "DScribe"),
+    "ace, ace-jax": described("wbe", "full", "ace-jax"),
+    "ace, featomic": described("wbe", "full", "featomic"),
+    "graded ace, featomic": described("wbe", "graded", "featomic"),
+    "graded ace of four elements, featomic": described("nbmotaw", "graded", "featomic"),
     **{
         f"read {side}": Case(
             partial(read, side), "ASE, plain", partial(read, "ase"), "minus frames", 0
