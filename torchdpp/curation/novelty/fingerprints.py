@@ -14,14 +14,15 @@ from torch import Tensor
 
 from torchdpp.curation.features import Meter, no_meter
 from torchdpp.descriptors.ace.environments import Bonds, Environments, environments
-from torchdpp.descriptors.ace.harmonics import spherical_harmonics
+from torchdpp.descriptors.ace.harmonics import clebsch_gordan, spherical_harmonics
 from torchdpp.structures.neighbours import pool_edges
 from torchdpp.structures.pool import Pool, geometry_chunks
 
 BASE_REACH, REACH_PER_BOND = 3.0, 0.8  # A pair's cutoff in Å, from its covalent radii's sum.
 OWN_WEIGHT = 0.05  # beside the neighbours' weights, so that a lone atom has a fingerprint
 RADIALS, MAX_ELL = 6, 6
-DENSITY_WEIGHT, ELEMENT_WEIGHT, ANGULAR_WEIGHT = 0.5, 0.15, 6.0
+DENSITY_WEIGHT, ELEMENT_WEIGHT, CUBIC_WEIGHT = 0.5, 0.15, 27.0
+ANGULAR_WEIGHTS = {1: 6.0, 2: 4.0, 3: 6.0, 4: 6.0, 5: 6.0, 6: 6.0}  # by l
 UNIT = 0.35  # the distance that is a novelty of one
 SHELL = 14  # neighbours whose distances are kept
 CHUNK_ATOMS, BLOCK_SITES, BLOCK_SLOTS = 4096, 1024, 2**15
@@ -37,7 +38,7 @@ _LEFT, _RIGHT = [0, 1, 2, 3, 4, 0, 0, 1, 0, 0], [0, 1, 2, 3, 4, 1, 2, 2, 3, 4]
 _CHANNELS, _RADIAL_CHANNELS = 5, 3
 _ISOTROPIC = 1 + RADIALS + 2 * _ELEMENT_CODES.shape[1]
 DIPOLE_COLUMNS = slice(_ISOTROPIC, _ISOTROPIC + len(_LEFT))
-WIDTH = _ISOTROPIC + 2 * len(_LEFT) + (MAX_ELL - 2) * _RADIAL_CHANNELS
+WIDTH = _ISOTROPIC + 2 * len(_LEFT) + (MAX_ELL - 2) * _RADIAL_CHANNELS + _RADIAL_CHANNELS
 
 
 @dataclass(frozen=True)
@@ -129,15 +130,22 @@ def _describe(sites: Environments, lengths: Tensor) -> np.ndarray:
     x, y, z = sites.vectors / lengths
     channels = torch.cat([radial[:, ::2], shares * codes.mT[:, ::2]], dim=1)
     density = channels @ spherical_harmonics(x, y, z, MAX_ELL).permute(1, 2, 0)
-    for ell in range(1, MAX_ELL + 1):
-        of_ell = density[:, :, ell**2 : (ell + 1) ** 2]
-        power = (of_ell @ of_ell.mT)[:, _LEFT, _RIGHT] / (2 * ell + 1)
+    for ell, weight in ANGULAR_WEIGHTS.items():
+        of_ell = density[:, :, ell**2 : (ell + 1) ** 2] / (2 * ell + 1) ** 0.5
+        power = (of_ell @ of_ell.mT)[:, _LEFT, _RIGHT]
+        size = power[:, :_CHANNELS].sum(dim=1, keepdim=True) + 1e-6
         # A power is quadratic in a small displacement. Over its own root, it is linear.
-        amplitudes = power / (power[:, :_CHANNELS].sum(dim=1, keepdim=True) + 1e-6).sqrt()
-        parts.append(
-            ANGULAR_WEIGHT * (amplitudes if ell <= 2 else amplitudes[:, :_RADIAL_CHANNELS])
-        )
+        parts.append(weight * (power if ell <= 2 else power[:, :_RADIAL_CHANNELS]) / size.sqrt())
+    # The last loop leaves l = 6. Its powers are alike in bcc and fcc, but its cubes differ in sign.
+    parts.append(CUBIC_WEIGHT * _cubic_invariants(of_ell[:, :_RADIAL_CHANNELS]) / size)
     return (torch.cat(parts, dim=1) / UNIT).numpy()
+
+
+def _cubic_invariants(density: Tensor) -> Tensor:
+    """From ``[sites, channels, 2 l + 1]`` to ``[sites, channels]``: Steinhardt's w."""
+    coupling = torch.from_numpy(clebsch_gordan(MAX_ELL, MAX_ELL, MAX_ELL)).float()
+    coupled = (density @ coupling.flatten(1)).unflatten(2, coupling.shape[1:])
+    return (coupled * density[..., None] * density[..., None, :]).sum(dim=(2, 3))
 
 
 def _shells(sites: Environments, lengths: Tensor) -> np.ndarray:

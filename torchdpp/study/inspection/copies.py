@@ -1,7 +1,7 @@
 """Frames that repeat others, whatever the order of their atoms, a shift, a rotation or a mirror."""
 
 from collections import defaultdict
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache, partial
 from itertools import product
 from typing import NamedTuple
 
@@ -15,6 +15,8 @@ from torchdpp.structures.geometry import Geometry
 EXACT = 2e-4  # Å: no distance differs by more in a copy
 NEAR, NEAR_ON_AVERAGE = 0.03, 0.008  # Å: the same for a near copy, and its root mean square
 ANGSTROM_PER_NOVELTY = 0.04  # about how far neighbours move to change a fingerprint by one
+KEPT_SHAPES = 10_000
+SMALL_CELL = 5.0  # Å: an atom's surroundings reach across such a cell
 PROBES, MAX_COUNTERPARTS = 6, 48  # atoms from which far distances are compared
 
 
@@ -79,14 +81,15 @@ class Shape:
 def find_copies(frames: Frames) -> Copies:
     """A near copy is always near a frame that is itself no copy, so a slow drift is not lost."""
     copies = Copies(np.full(len(frames.kinds), -1), np.zeros(len(frames.kinds), bool))
+    shape_of = lru_cache(KEPT_SHAPES)(partial(Shape, frames))
     for frame, candidate in _candidates(frames):
-        shape = Shape(frames, frame)
+        shape = shape_of(frame)
         if copies.is_exact[candidate]:
             candidate = copies.of[candidate]
-        gap = distance(shape, Shape(frames, candidate))
+        gap = distance(shape, shape_of(candidate))
         if gap > EXACT and copies.of[candidate] >= 0:
             candidate = copies.of[candidate]
-            gap = distance(shape, Shape(frames, candidate))
+            gap = distance(shape, shape_of(candidate))
         if gap <= NEAR:
             copies.of[frame], copies.is_exact[frame] = candidate, gap <= EXACT
     return copies
@@ -98,7 +101,8 @@ def distance(first: Shape, second: Shape) -> float:
         return np.inf
     has_same_cell = np.array_equal(first.lattice, second.lattice)
     is_in_order = has_same_cell and np.array_equal(first.numbers, second.numbers)
-    if is_in_order and abs(first.positions - second.positions).max() < EXACT / 4:
+    moved = np.linalg.norm(first.positions - second.positions, axis=1).max()
+    if is_in_order and 2 * moved <= EXACT:
         return 0.0
     # Sorting can only bring two lists closer, so this cheap test loses no copy.
     if not _are_near(np.sort(first.shells, axis=0) - np.sort(second.shells, axis=0)):
@@ -110,7 +114,9 @@ def distance(first: Shape, second: Shape) -> float:
     worst = max(abs(gaps[:, : 1 + SHELL]).max(), np.linalg.norm(gaps, axis=1).max() / SHELL**0.5)
     if not has_same_cell:
         worst = abs(first.lattice_lengths() - second.lattice_lengths()).max(initial=worst)
-    if worst <= NEAR:
+    is_small = len(first.lattice) == 3 and np.linalg.norm(first.reduced, axis=1).max() < SMALL_CELL
+    is_settled = is_small or (is_in_order and worst > EXACT and 2 * moved <= NEAR)
+    if worst <= NEAR and not is_settled:
         worst = max(worst, _long_range_gap(first, second, ours, theirs))
     return float(worst) if worst <= NEAR else np.inf
 

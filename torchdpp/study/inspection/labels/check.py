@@ -37,6 +37,7 @@ from torchdpp.study.inspection.labels.surprise import (
 
 SUSPECT = 6.0  # A label with a higher score is flagged.
 OTHER_LEVEL_SCORE = 4.0  # above nearly all sound frames, and below those with a fault of their own
+CUTOFF_SHARE, MIN_CUTOFF = 0.9, 4.0  # The outermost neighbours cost much, and tell little.
 FEW_LABELS = 30
 MAX_TEACHER_VALUE = 1e3  # eV/Å or eV/atom
 
@@ -98,7 +99,7 @@ def check_labels(
     names, of_frame = groups_to_test(own.pool[frames])
     groups = Groups(names, np.pad(of_frame, (0, len(counts) - len(frames)), constant_values=-1))
 
-    design = Design(evidence, suggest_cutoff(own.pool[frames]))
+    design = Design(evidence, max(CUTOFF_SHARE * suggest_cutoff(own.pool[frames]), MIN_CUTOFF))
     forces = fit_forces(design, novelty, originals, store.meter)
     targets = relative_energies(evidence.geometry, evidence.energies - evidence.teacher_energies)
     is_anchored = bool(np.isfinite(targets[len(frames) :]).any())
