@@ -8,6 +8,7 @@ from torchdpp.study.inspection.labels.check import FEW_LABELS, SUSPECT
 from torchdpp.study.inspection.survey import LARGE_FORCE, Survey
 
 NAMED_FRAMES, NAMED_GROUPS = 5, 10
+POOR_FIT = 0.4
 MEANINGS = {
     "close_atoms": f"Two atoms are closer than {CLOSE} of their covalent radii's sum",
     "dense_cell": "The cell is far too small for its atoms",
@@ -126,6 +127,11 @@ def _labels(survey: Survey) -> list[str]:
     given = 0 if survey.given is None else survey.given.labels.is_labelled.sum()
     if labels.is_labelled.sum() + given < FEW_LABELS:
         lines.append("So few labels say little about each other. More, or a teacher, would help.")
+    elif check.relative_force_error > POOR_FIT:
+        lines.append(
+            f"The fit misses the usual frame's forces by {check.relative_force_error:.0%}, so "
+            "these scores are a weak guide. A teacher may help."
+        )
     return lines + others
 
 

@@ -76,7 +76,10 @@ def _check(
             given.pool, given.labels, given.sites, rarity[count:], np.arange(len(given.pool))
         )
     originals = np.where(copies.is_exact, copies.of, np.arange(count))
-    labelled = Labelled(own.pool, own.labels, own.sites, rarity[:count], originals)
+    # A frame with a copy has no novelty, but the fit sees neither when it predicts one of them.
+    has_copy = np.bincount(originals)[originals] > 1
+    rarity = np.where(has_copy, np.median(rarity), rarity[:count])
+    labelled = Labelled(own.pool, own.labels, own.sites, rarity, originals)
     return check_labels(labelled, reference, teacher, store)
 
 

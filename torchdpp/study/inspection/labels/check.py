@@ -69,6 +69,7 @@ class LabelCheck:
         force_errors: The root mean square of that over the components, in eV/Å.
         levels: The groups that disagree with the rest.
         energy_over_work: One, unless the energies and the forces differ in sign or unit.
+        relative_force_error: The median frame's, over the size of its forces.
     """
 
     scores: np.ndarray
@@ -78,6 +79,7 @@ class LabelCheck:
     force_errors: np.ndarray
     levels: list[OtherLevel] = field(default_factory=list)
     energy_over_work: float = 1.0
+    relative_force_error: float = 0.0
 
 
 def check_labels(
@@ -119,7 +121,14 @@ def check_labels(
     has_both = np.isfinite(targets) & (misfit.labelled > MIN_FORCE)
     is_telling = has_both.sum() >= FEW_LABELS
     ratio = energy_over_work(energies, forces, design.teacher) if is_telling else 1.0
-    return replace(LabelCheck(*columns), levels=levels, energy_over_work=ratio)
+    has_forces = misfit.labelled > MIN_FORCE
+    errors = misfit.unshared[has_forces] / misfit.labelled[has_forces]
+    return replace(
+        LabelCheck(*columns),
+        levels=levels,
+        energy_over_work=ratio,
+        relative_force_error=float(np.median(errors)) if len(errors) else 0.0,
+    )
 
 
 def _with_teacher(
