@@ -89,7 +89,7 @@ class Design:
             frames, places = owners[block.span].unique_consecutive(return_inverse=True)
             with torch.set_grad_enabled(weights is not None):
                 vectors = block.vectors.requires_grad_()
-                sums = self._basis.describe(block, torch.nn.functional.one_hot(places).T.float())
+                sums = torch.nn.functional.one_hot(places).T.float() @ self._basis.describe(block)
             totals[frames] += sums.detach()
             if weights is not None:
                 (by_axis,) = torch.autograd.grad(sums, vectors, weights.expand_as(sums))
