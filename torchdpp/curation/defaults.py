@@ -49,11 +49,11 @@ def default_level(curation: Curation, selector: Selector, has_sites: Callable[[]
     return "sites" if wants_sites and has_sites() else "frames"
 
 
-def reduction(selector: Selector, level: str, is_alone: bool) -> str:
+def reduction(selector: Selector, level: str) -> str:
     """How a frame's sites become the rows that the selector sees."""
     takes_sites = "sites" in selector.uses
-    if isinstance(selector, Auto):  # It works either way, but across ranks only on frames.
-        takes_sites = level == "sites" and is_alone
+    if isinstance(selector, Auto):  # It works either way.
+        takes_sites = level == "sites"
     if takes_sites:
         return "none"
     return "mean" if level == "frames" else "extremes"

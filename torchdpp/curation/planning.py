@@ -67,6 +67,8 @@ def _force_sizes(described: DescribedPool, features: SelectorInput) -> np.ndarra
     frames = described.frames
     if features.sites is None or not np.array_equal(features.sites, frames.atom_counts):
         return None
+    if len(frames) == 0:  # This rank has no share.
+        return np.zeros(0)
     if described.teacher is None:
         return likely_forces(frames)
     return np.nan_to_num(np.linalg.norm(described.predictions.forces, axis=1), posinf=0.0)

@@ -248,7 +248,7 @@ class PreparedPool:
         if curation.config_weights and group is not None:
             raise ValueError("config_weights needs the whole pool in one process.")
         self.level = default_level(curation, self.selector, described.has_sites)
-        self.reduce = reduction(self.selector, self.level, is_alone=group is None)
+        self.reduce = reduction(self.selector, self.level)
         if self.level != "frames" and described.outside and not described.has_sites():
             raise ValueError(f"The level {self.level} needs features with a row for each atom.")
         if self.level == "forces" and self.selector.reads_features:

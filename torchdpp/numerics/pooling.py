@@ -19,6 +19,11 @@ def pool_sites(sites: Tensor, counts: np.ndarray, reduce: str) -> Tensor:
     return torch.cat([torch.segment_reduce(sites, kind, lengths=lengths) for kind in kinds], dim=1)
 
 
+def by_frame(values: Tensor, reduce: str, counts: Tensor) -> Tensor:
+    """``[frames]`` from ``[atoms]``, also on a rank that holds no frames."""
+    return torch.segment_reduce(values, reduce, lengths=counts) if len(counts) else values
+
+
 def pool_rows(rows: Rows, counts: np.ndarray, reduce: str) -> Rows:
     """The same for rows that may be on disk. Only a block of the sites is held at a time."""
     if reduce == "none":

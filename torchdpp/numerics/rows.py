@@ -112,6 +112,11 @@ class Rows:
             offset=sum(sizes[: self.ranks.rank]),
         )
 
+    def shared_by(self, ranks: Ranks) -> "Rows":
+        """These rows of one process as its shard of a matrix. Every rank must call this."""
+        sizes = ranks.gather(self.size)
+        return replace(self, total=sum(sizes), offset=sum(sizes[: ranks.rank]), ranks=ranks)
+
     def followed_by(self, extra: Tensor) -> "Rows":
         """These rows and then ``extra``, which the last rank holds."""
         total = self.total + len(extra)

@@ -75,8 +75,8 @@ def select(
             counts as a frame of one atom.
         site_weights: ``[atoms]``: the likely size of the force on each atom, in any unit. ``auto``
             looks harder where it is large. ``select_frames`` estimates it from the structures.
-        process_group: ``features`` is then this rank's shard. Rows are numbered through the ranks
-            in order, and every rank gets the same result.
+        process_group: ``features``, ``cost`` and the atom counts are then this rank's shard. Rows
+            are numbered through the ranks in order, and every rank gets the same result.
 
     Returns:
         Distinct int64 rows on the device of ``features``, in order of choice.

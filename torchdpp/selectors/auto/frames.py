@@ -44,13 +44,15 @@ class FrameDesign:
 
     def __init__(self, task: Task) -> None:
         self.embedded, self.given = embedded(task, MAX_ROWS_IN_MEMORY)
-        self.cost = task.cost
+        self.cost, self.all_costs = task.cost, task.all_costs
 
     def draw(self, budget: float, rng: Generator, taken: Tensor | None = None) -> Tensor:
         """``taken`` are rows that have been chosen already, and so count as labelled."""
         embedded, given = self.embedded, self.given
         if embedded.total > MAX_ROWS_IN_MEMORY:
-            candidates = _thinned_pool(embedded, self.cost, budget, rng)
+            candidates = _thinned_pool(
+                embedded, self.cost, expected_picks(budget, self.all_costs), rng
+            )
         else:
             numbers = torch.arange(embedded.size, device=embedded.device) + embedded.offset
             points = embedded.collect(Tensor.float)
@@ -95,9 +97,9 @@ class WeightedPoints:
 
 
 def _thinned_pool(
-    embedded: Rows, cost: Tensor | None, budget: float, rng: Generator
+    embedded: Rows, cost: Tensor | None, picks: int, rng: Generator
 ) -> WeightedPoints:
-    size = max(MAX_ROWS_IN_MEMORY // 4, 2 * expected_picks(budget, cost))
+    size = max(MAX_ROWS_IN_MEMORY // 4, 2 * picks)
     kept, masses = coreset(embedded, size, rng)
     points = embedded.subset(kept).collect(lambda block: block)
     kept_cost = None if cost is None else cost[kept]
@@ -105,9 +107,10 @@ def _thinned_pool(
 
 
 def _from_all_ranks(local: WeightedPoints, ranks: Ranks) -> WeightedPoints:
-    """Every rank's candidates, on every rank. Across ranks there are no costs to join."""
+    """Every rank's candidates, on every rank."""
     points, masses = ranks.concatenate(local.points), ranks.concatenate(local.masses)
-    return WeightedPoints(points, masses, ranks.concatenate(local.numbers), local.cost)
+    cost = None if local.cost is None else ranks.concatenate(local.cost)
+    return WeightedPoints(points, masses, ranks.concatenate(local.numbers), cost)
 
 
 def _design(

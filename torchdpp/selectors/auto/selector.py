@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchdpp.numerics.seeds import Generator
+from torchdpp.numerics.seeds import Generator, child_seed
 from torchdpp.selectors.auto.frames import FrameDesign
 from torchdpp.selectors.auto.sites import SiteDesign
 from torchdpp.selectors.base import Selector
@@ -28,12 +28,14 @@ class Auto(Selector):
         if task.sites is None:
             return FrameDesign(task).draw
         for_forces, for_energies = SiteDesign(task), FrameDesign(task.pooled("mean"))
-        atoms = task.rows.size / len(task)
+        atoms = task.rows.total / len(task)
         share = MAX_SHARE_FOR_FORCES * atoms / (atoms + ATOMS_AT_HALF_THAT)
 
         def draw(budget: float, rng: Generator) -> Tensor:
             picks = for_forces.draw(share * budget, budget, rng)
-            spent = len(picks) if task.cost is None else float(task.cost[picks].sum())
+            spent = len(picks) if task.all_costs is None else float(task.all_costs[picks].sum())
+            if not task.rows.alone:  # Unlike rounding may have put the ranks' generators apart.
+                rng = task.rows.ranks.generator(child_seed(rng))
             return torch.cat([picks, for_energies.draw(budget - spent, rng, taken=picks)])
 
         return draw

@@ -4,6 +4,9 @@
 2. A weighted sample of sites stands for the pool, and a sample of frames competes for the picks.
 3. Frames are picked whole. Those with an element that no pick has yet, or with a site that is
    like no other, come first.
+
+Across ranks, what has an entry for each site stays on its rank. The two samples, and a few numbers
+for each frame, go to all of them.
 """
 
 import numpy as np
@@ -11,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchdpp.numerics.devices import running_sum
-from torchdpp.numerics.pooling import pool_sites
+from torchdpp.numerics.pooling import by_frame, pool_sites
 from torchdpp.numerics.rows import Rows
 from torchdpp.numerics.scaling import squared_distances
 from torchdpp.numerics.seeds import Generator, generator, on_device, uniform_subset
@@ -39,33 +42,37 @@ class SiteDesign:
 
     def __init__(self, task: Task) -> None:
         assert task.sites is not None
-        self.task, self.counts = task, task.sites
-        self.cost = torch.ones_like(task.sites).double() if task.cost is None else task.cost
+        self.task, self.ranks, self.local_counts = task, task.rows.ranks, task.sites
+        self.counts = self.ranks.concatenate(task.sites)
+        cost = task.all_costs
+        self.cost = torch.ones_like(self.counts).double() if cost is None else cost
         self.points, self.given = embedded(task, MAX_SITES_IN_MEMORY, AXES, WHITENING)
-        if task.site_weights is None:
-            self.forces = _relative(_guess_from_symmetry(self.points, self.counts))
-        else:
-            self.forces = _relative(task.site_weights)
+        sizes = task.site_weights
+        if sizes is None:
+            sizes = _guess_from_symmetry(self.points, task.sites)
+        self.forces = _relative(sizes, self.points)
         self.new_kinds = _new_kinds(task)
 
     def draw(self, share: float, budget: float, rng: Generator) -> Tensor:
         """Spend about ``share``. To reach every element, up to ``budget`` may be spent."""
-        emphasis = self._emphasis(budget)
+        emphasis, ranks = self._emphasis(budget), self.ranks
         forces = self.forces**emphasis
         weights = forces**WEIGHT_POWER
         novelty = _novelty(self.points, rng)
         appeal = weights * (1 + novelty)
-        chances = (TARGET_SITES * appeal / appeal.sum()).clamp(max=1)
-        targets = (on_device(rng.random(len(chances)), chances.device) < chances).nonzero()[:, 0]
-        masses = (weights / chances)[targets]
-        features = SiteFeatures(self.points.read(targets).float(), masses / masses.sum(), rng)
+        chances = (TARGET_SITES * appeal / ranks.sum(appeal.sum())).clamp(max=1)
+        own = rng if self.points.alone else rng.spawn(ranks.count)[ranks.rank]
+        targets = (on_device(own.random(len(chances)), chances.device) < chances).nonzero()[:, 0]
+        masses = ranks.concatenate((weights / chances)[targets])
+        target_points = ranks.concatenate(self.points.read(targets).float())
+        features = SiteFeatures(target_points, masses / masses.sum(), rng)
 
-        frames = self._competing_frames(appeal, novelty, share, budget, rng)
+        frames = ranks.first(self._competing_frames(appeal, novelty, share, budget, rng))
         if len(frames) == 0:
             return frames
-        sites, counts = self.task.rows_of(frames), self.counts[frames]
-        points = self.points.subset(sites).collect(Tensor.float)
-        variance = SiteVariance(features, points, forces[sites], counts, self.given)
+        counts = self.counts[frames]
+        points, their_forces = self._sites_of(frames, forces)
+        variance = SiteVariance(features, points, their_forces, counts, self.given)
         cost = self.cost[frames]
         effort = counts**SIZE_POWER if self.task.cost is None else cost
         is_open = torch.ones_like(counts, dtype=torch.bool)
@@ -75,8 +82,20 @@ class SiteDesign:
             kinds = torch.cat([kinds, frames[:, None] == self._odd_frames(novelty, budget)], dim=1)
         columns = (cost, effort, is_open, kinds)
         competitors = Competitors(*(column.cpu().numpy() for column in columns))
-        picks = pick_frames(variance, competitors, share, budget)
+        picks = ranks.first(pick_frames(variance, competitors, share, budget))
         return frames[on_device(np.array(picks, dtype=np.int64), frames.device)]
+
+    def _sites_of(self, frames: Tensor, forces: Tensor) -> tuple[Tensor, Tensor]:
+        """The points and the forces of these frames' sites, on every rank."""
+        local = frames - self.task.numbering.offset
+        is_local = (local >= 0) & (local < len(self.local_counts))
+        sites = self.task.rows_of(local[is_local])
+        is_here = is_local.repeat_interleave(self.counts[frames])
+        table = forces.new_zeros(len(is_here), self.points.width + 1)
+        own_points = self.points.subset(sites).collect(Tensor.float)
+        table[is_here] = torch.cat([own_points, forces[sites, None]], dim=1)
+        table = self.ranks.sum(table)
+        return table[:, :-1].contiguous(), table[:, -1].contiguous()
 
     def _emphasis(self, budget: float) -> float:
         """From zero to one: how far large forces count.
@@ -89,16 +108,18 @@ class SiteDesign:
     def _odd_frames(self, novelty: Tensor, budget: float) -> Tensor:
         """A few frames with a site that is like no other. Each counts as a kind of its own."""
         cost = self.cost
-        frame_of_site = torch.repeat_interleave(self.counts)
+        frame_of_site = torch.repeat_interleave(self.local_counts) + self.task.numbering.offset
         allowance = ODD_SHARE_OF_BUDGET * budget
         count = int(np.clip(ODD_SHARE_OF_PICKS * budget / float(cost.mean()), 1, FARTHEST_FRAMES))
         affordable = novelty.where(cost[frame_of_site] <= allowance, 0.0)
         values, sites = affordable.topk(min(count, len(novelty)))
-        sites = sites[values > ODD_NOVELTY]
-        if self.given is not None and len(sites):
+        is_odd = values > ODD_NOVELTY
+        if self.given is not None and bool(is_odd.any()):
             distances, _ = nearest(self.points.read(sites).float(), self.given)
-            sites = sites[distances > 1]  # The embedding gives the pool a radius of one.
-        frames = frame_of_site[sites]
+            is_odd &= distances > 1  # The embedding gives the pool a radius of one.
+        order = self.ranks.concatenate(values).argsort(descending=True, stable=True)[:count]
+        frames = self.ranks.concatenate(frame_of_site[sites])[order]
+        frames = frames[self.ranks.concatenate(is_odd)[order]]
         return frames[running_sum(cost[frames]) <= allowance]
 
     def _competing_frames(
@@ -107,14 +128,14 @@ class SiteDesign:
         """A sample by their sites' mean appeal, and the rare ones. The cheapest come first."""
         counts, cost = self.counts, self.cost
         fits = cost <= budget
-        mean_appeal = torch.segment_reduce(appeal, "mean", lengths=counts)
+        mean_appeal = self.ranks.concatenate(by_frame(appeal, "mean", self.local_counts))
         waits = on_device(rng.exponential(size=len(counts)), counts.device)
         order = (mean_appeal / waits).where(fits, -1.0).argsort(descending=True)
         picked_sites = min(share * float(counts.sum() / cost.sum()), MAX_PICKED_SITES)
         room = max(MIN_COMPETING_SITES, COMPETITION * picked_sites)
         sampled = order[counts[order].cumsum(0) - counts[order] < room]
-        most_novel = torch.segment_reduce(novelty, "max", lengths=counts).where(fits, -1.0)
-        farthest = most_novel.topk(min(FARTHEST_FRAMES, len(counts))).indices
+        most_novel = self.ranks.concatenate(by_frame(novelty, "max", self.local_counts))
+        farthest = most_novel.where(fits, -1.0).topk(min(FARTHEST_FRAMES, len(counts))).indices
         cheapest = [cost.where(holds, torch.inf).argmin()[None] for holds in self.new_kinds.T]
         frames = torch.cat([sampled, farthest, *cheapest]).unique()
         frames = frames[fits[frames]]
@@ -130,14 +151,15 @@ def _guess_from_symmetry(points: Rows, counts: Tensor) -> Tensor:
         return_inverse=True, return_counts=True
     )
     shares = 1 / equals[kind_of_site]
-    distinct = torch.segment_reduce(shares, "sum", lengths=counts)[frames]
+    distinct = by_frame(shares, "sum", counts)[frames]
     return ((distinct - 1).clamp(0, 64) * shares).sqrt()
 
 
-def _relative(sizes: Tensor) -> Tensor:
+def _relative(sizes: Tensor, sites: Rows) -> Tensor:
     """``[sites]``, about one on average. Even a site that feels no force keeps some weight."""
-    sizes = (sizes / sizes.max()).nan_to_num(0.0).float()
-    sample = sizes[:: -(-len(sizes) // 100_000)]
+    largest = sites.ranks.stack(torch.cat([sizes, sizes.new_zeros(1)]).max()).max()
+    sizes = (sizes / largest).nan_to_num(0.0).float()
+    sample = sites.ranks.concatenate(sizes[:: -(-sites.total // 100_000)])
     usual = sample.clamp(max=sample.quantile(0.995)).mean().clamp(min=1e-6)
     relative = (sizes / usual).clamp(max=WEIGHT_CEILING)
     return (WEIGHT_FLOOR + relative) / (WEIGHT_FLOOR + 1)
@@ -148,15 +170,16 @@ def _novelty(points: Rows, rng: Generator) -> Tensor:
 
     The nearest will not do, because a rare site that is among those few is its own nearest.
     """
-    count = min(ANCHORS, points.size)
-    anchors = points.read(uniform_subset(points.size, count, rng, points.device)).float()
+    count = min(ANCHORS, points.total)
+    anchors = points.take(uniform_subset(points.total, count, rng, points.device)).float()
 
     def second_nearest(block: Tensor) -> Tensor:
         squares = squared_distances(block.float(), anchors)
         return squares.topk(min(2, count), largest=False).values[:, -1]
 
     squares = points.collect(second_nearest)
-    return squares / squares.mean().clamp(min=1e-12)
+    mean = squares.mean() if points.alone else points.ranks.sum(squares.sum()) / points.total
+    return squares / mean.clamp(min=1e-12)
 
 
 def _new_kinds(task: Task) -> Tensor:
@@ -169,10 +192,11 @@ def _new_kinds(task: Task) -> Tensor:
         is_marker &= ((block == 0) | (block == 1)).all(dim=0)
     if task.given is not None:
         is_marker &= (task.given == 0).all(dim=0)
-    columns = is_marker.nonzero()[:, 0]
+    columns = task.rows.ranks.stack(is_marker.long()).amin(dim=0).nonzero()[:, 0]
     assert task.sites is not None
     holds = task.rows.zeros(len(task.sites), len(columns)).float()
     frame_of_site = torch.repeat_interleave(task.sites)
     for span, block in task.rows.blocks() if len(columns) else ():
         holds.index_add_(0, frame_of_site[span], block[:, columns].float())
-    return holds[:, holds.any(dim=0)] > 0
+    is_held = task.rows.ranks.concatenate(holds > 0)
+    return is_held[:, is_held.any(dim=0)]

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdpp.numerics.checks import distinct_indices
+from torchdpp.numerics.pooling import by_frame
 from torchdpp.numerics.seeds import Generator, fill_uniformly, skip_over
 from torchdpp.selectors.machinery.budgets import those_that_fit
 from torchdpp.selectors.machinery.copies import copies_of_given
@@ -27,8 +28,8 @@ class Draws:
         if task.given is not None:
             is_copy = copies_of_given(task.rows, task.given)
             if task.sites is not None:  # A frame is a copy if each of its sites is.
-                is_copy = torch.segment_reduce(is_copy.float(), "min", lengths=task.sites) > 0
-            self.copies = task.rows.marked(is_copy)
+                is_copy = by_frame(is_copy.float(), "min", task.sites) > 0
+            self.copies = task.numbering.marked(is_copy)
             if len(self.copies):
                 self.task = task.subset((~is_copy).nonzero()[:, 0])
 
@@ -39,8 +40,10 @@ class Draws:
         return self.selector.prepare(task)
 
     def draw(self, budget: float, rng: Generator) -> Tensor:
-        if self.task.cost is not None:
-            return skip_over(self._spend(budget, self.task.cost, rng), self.copies)
+        if (cost := self.task.all_costs) is not None:
+            return skip_over(
+                self.task.rows.ranks.first(self._spend(budget, cost, rng)), self.copies
+            )
         chosen = skip_over(self._take(min(int(budget), len(self.task)), rng), self.copies)
         return torch.cat([chosen, self.copies[: int(budget) - len(chosen)]])
 

@@ -46,10 +46,10 @@ class Plan:
         task = _make_task(selector, rows, conditions)
         self._home = home_device(features)
         self._left_out = _left_out(task, conditions.get("exclude"))
-        self._kept = torch.arange(_local_count(task), device=rows.device)
+        self._kept = torch.arange(task.numbering.size, device=rows.device)
         self._total = len(task)
         if len(self._left_out):
-            self._kept = self._kept[~torch.isin(self._kept + rows.offset, self._left_out)]
+            self._kept = self._kept[~torch.isin(self._kept + task.numbering.offset, self._left_out)]
             task = task.subset(self._kept)
         self._task = task
 
@@ -77,7 +77,7 @@ class Plan:
     @full_precision()
     def draw(self, budget: float, seed: int | None) -> Tensor:
         """Spend ``budget``, which is a number of rows if the plan has no cost."""
-        cost = self._task.cost
+        cost = self._task.all_costs
         k = int(budget) if cost is None else 1
         if k > len(self):
             after = f" once {len(self._left_out)} are excluded" if len(self._left_out) else ""
@@ -150,32 +150,30 @@ def _check_together(selector: Algorithm, conditions: Conditions) -> None:
     if "sites" not in present and present & {"given_sites", "site_weights"}:
         raise ValueError("given_sites and site_weights need sites.")
     refuse_unused(selector, conditions)
-    if "process_group" in present and present & {"cost", "groups", "sites"}:
-        raise ValueError("budget, groups and sites need all rows in one process.")
+    if "process_group" in present and "groups" in present:
+        raise ValueError("groups need all rows in one process.")
 
 
 def _make_task(selector: Algorithm, rows: Rows, conditions: Conditions) -> Task:
-    task = Task(rows, as_given(conditions.get("given"), rows))
-    sites, cost, weights = (
-        conditions.get("sites"),
-        conditions.get("cost"),
-        conditions.get("weights"),
-    )
+    problem = None
+    try:
+        task = _checked_task(rows, conditions)
+    except ValueError as error:
+        problem = str(error)
+    rows.ranks.raise_together(problem)
+    return task if task.sites is None or "sites" in selector.uses else task.pooled("extremes")
+
+
+def _checked_task(rows: Rows, conditions: Conditions) -> Task:
+    task, sites = Task(rows, as_given(conditions.get("given"), rows)), conditions.get("sites")
     if sites is not None:
         task = _with_sites(task, sites, conditions)
-        if "sites" not in selector.uses:
-            task = task.pooled("extremes")
-    count = _local_count(task)
-    if cost is not None:
+    count = rows.size if task.sites is None else len(task.sites)
+    if (cost := conditions.get("cost")) is not None:
         task = replace(task, cost=per_row("cost", cost, count, rows.device, zero=False).detach())
-    if weights is not None:
+    if (weights := conditions.get("weights")) is not None:
         task = replace(task, weights=per_row("weights", weights, count, rows.device, zero=True))
     return task
-
-
-def _local_count(task: Task) -> int:
-    """The number of candidates that this process holds."""
-    return task.rows.size if task.sites is None else len(task.sites)
 
 
 def _with_sites(task: Task, sites: Indices, conditions: Conditions) -> Task:
@@ -193,7 +191,7 @@ def _with_sites(task: Task, sites: Indices, conditions: Conditions) -> Task:
 
 def _atom_counts(name: str, sites: Indices, rows: int, device: torch.device) -> Tensor:
     counts = as_tensor(name, sites, device)
-    whole = counts.ndim == 1 and not counts.is_floating_point()
+    whole = counts.ndim == 1 and not (counts.is_floating_point() and len(counts))
     if not whole or (counts < 1).any() or counts.sum() != rows:
         raise ValueError(f"{name} must be atom counts that sum to the {rows} rows of its features.")
     return counts.long()
@@ -205,7 +203,7 @@ def _left_out(task: Task, exclude: Indices | None) -> Tensor:
         "exclude", [] if exclude is None else exclude, len(task), task.rows.device
     )
     if task.weights is not None:
-        numbers = torch.cat([numbers, task.rows.marked(task.weights == 0)])
+        numbers = torch.cat([numbers, task.numbering.marked(task.weights == 0)])
     return numbers.unique()
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Protocol
 
 import torch
@@ -26,6 +27,8 @@ class Task:
         sites: ``[candidates]`` atom counts. The rows are then atoms, one frame after another.
         given_sites: The same for ``given``, if its frames are known.
         site_weights: ``[rows]``, with ``sites``: the likely size of the force on each atom.
+
+    Across ranks, each has all of ``given``, and of the rest only what belongs to its own rows.
     """
 
     rows: Rows
@@ -37,7 +40,19 @@ class Task:
     site_weights: Tensor | None = None
 
     def __len__(self) -> int:
-        return self.rows.total if self.sites is None else len(self.sites)
+        return self.numbering.total
+
+    @cached_property
+    def numbering(self) -> Rows:
+        """A row for each candidate, which says how they are numbered through the ranks."""
+        if self.sites is None:
+            return self.rows
+        return Rows.of(self.sites[:, None]).shared_by(self.rows.ranks)
+
+    @cached_property
+    def all_costs(self) -> Tensor | None:
+        """``cost``, of all ranks' candidates."""
+        return None if self.cost is None else self.rows.ranks.concatenate(self.cost)
 
     def features(self) -> Tensor:
         """``[rows, d]``: a float64 copy of all the features."""
@@ -76,9 +91,8 @@ class Task:
     def pooled(self, reduce: str) -> "Task":
         """The same task with one row for each frame: ``"mean"`` or ``"extremes"`` of its sites."""
         assert self.sites is not None
-        frames = replace(
-            pool_rows(self.rows, self.sites.cpu().numpy(), reduce), peak=self.rows.peak
-        )
+        frames = pool_rows(self.rows, self.sites.cpu().numpy(), reduce)
+        frames = replace(frames.shared_by(self.rows.ranks), peak=self.rows.peak)
         given = None
         if self.given is not None:
             given = pool_rows(
