@@ -1,3 +1,4 @@
+import json
 import socket
 import subprocess
 import sys
@@ -27,7 +28,7 @@ def test_workers(job):
     assert result.returncode == 0, result.stderr[-6000:]
 
 
-@pytest.mark.parametrize(("frames", "k"), [(40, 9), (1, 1)], ids=["uneven", "empty shard"])
+@pytest.mark.parametrize(("frames", "k"), [(1, 1)], ids=["empty shard"])
 def test_select_command(frames, k, tmp_path):
     Pool(alloys(frames)).write(tmp_path / "pool.xyz")
     result = torchrun(
@@ -66,3 +67,30 @@ def test_a_rank_that_fails_ends_the_job(tmp_path):
     assert result.returncode != 0
     assert "frame 9" in result.stderr
     assert not (tmp_path / "out.xyz").exists()
+
+
+def test_each_rank_reads_only_its_share(tmp_path):
+    frames = Pool(alloys(41))
+    for name, part in {"a.xyz": frames[:20], "b.xyz": frames[20:], "c.traj": frames[:5]}.items():
+        part.write(tmp_path / name)
+    with open(tmp_path / "a.xyz", "a") as file:
+        file.write("1\nbroken\nCu 0 0 nan\n")
+    runs = {
+        "a.xyz b.xyz --skip-invalid --budget 30 --given c.traj": ({"skip_invalid": True}, 41),
+        "b.xyz c.traj -k 26": ({}, 26),
+        "b.xyz c.traj -k 7 --frames 1::2 --method dpp": ({"frames": "1::2"}, 12),
+    }
+    result = torchrun("tests.distributed.workers", "command", tmp_path, *runs)
+    assert result.returncode == 0, result.stderr[-6000:]
+    shares = [json.loads((tmp_path / f"read-{rank}.json").read_text()) for rank in (0, 1)]
+    assert "Pool: 41 frames" in result.stdout
+    assert result.stdout.count("Left out a.xyz, frame 20") == 1
+    for number, (line, (options, size)) in enumerate(runs.items()):
+        assert shares[0][number] + shares[1][number] == size
+        whole = read([tmp_path / name for name in line.split()[:2]], **options)
+        numbers = [int(word) for word in (tmp_path / f"{number}.txt").read_text().split()]
+        whole[whole.frame_numbers.searchsorted(numbers)].write(tmp_path / "expected.xyz")
+        assert (tmp_path / f"{number}.xyz").read_text() == (tmp_path / "expected.xyz").read_text()
+        if number == 0:
+            assert min(numbers) >= 5
+            assert read(tmp_path / "0.xyz").atom_counts.sum() == 30

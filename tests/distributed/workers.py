@@ -1,6 +1,10 @@
 """What each of two ranks runs: ``torchrun --nproc-per-node 2 -m tests.distributed.workers JOB``."""
 
+import json
+import os
 import sys
+from contextlib import nullcontext
+from pathlib import Path
 
 import pytest
 import torch
@@ -11,6 +15,9 @@ from torch.testing import assert_close
 from tests.oracles import exact_law, gaussian, p_value
 from tests.samples import alloys, trainer
 from torchdpp import DPP, CurationDataModule, select
+from torchdpp.cli import select as select_command
+from torchdpp.cli.main import main
+from torchdpp.curation import sharding
 from torchdpp.selectors import auto
 
 
@@ -50,9 +57,54 @@ def sharded():
             assert torch.equal(*both)
             assert len(set(chosen.tolist()) - set(range(20 * (not options), 200))) == 40
             assert 2900 in chosen or not options
+    by_sites(shard, group)
     X[2000, 1] = torch.nan
     with pytest.raises(ValueError, match=r"Rank 1.*NaN"):
         select(shard(X, 700), 4, process_group=group)
+
+
+def by_sites(shard, group):
+    """Frames of three sites, of which one frame has a kind of site that no other has."""
+    X, cost = gaussian(600, 5), 1.0 + torch.arange(200) % 4
+    X[:, 4], X[571, 4] = 0, 1
+    for method, cut in (("auto", 0), ("auto", 70), ("dpp", 70), ("random", 200)):
+        options = {"given": X[:30], "given_sites": [3] * 10} if method != "random" else {}
+        options |= {"sites": shard([3] * 200, cut), "exclude": range(100, 180)}
+        chosen = select(
+            shard(X, 3 * cut),
+            None,
+            method,
+            budget=30,
+            cost=shard(cost, cut),
+            process_group=group,
+            **options,
+        )
+        both = [chosen, chosen]
+        dist.all_gather_object(both, chosen)
+        assert torch.equal(*both)
+        assert cost[chosen.unique()].sum() == 30
+        assert not set(chosen.tolist()) & {*range(100, 180), *range(10 * ("given" in options))}
+        assert 190 in chosen or method != "auto"
+    with pytest.raises(ValueError, match=r"Rank 1: cost\[0\]"):
+        select(X[:2], budget=2, cost=[1 - dist.get_rank()] * 2, process_group=group)
+
+
+def command():
+    """``torchdpp select``, which must read no frame twice and write what one process would."""
+    dist.init_process_group("gloo")
+    select_command.launched_group = lambda device: nullcontext(dist.group.WORLD)
+    sizes, real = [], sharding.read_shares
+
+    def counting(shares, options):
+        pool, lengths = real(shares, options)
+        sizes.append(len(pool))
+        return pool, lengths
+
+    sharding.read_shares = counting
+    os.chdir(sys.argv[2])
+    for number, line in enumerate(sys.argv[3:]):
+        assert main(f"select {line} --degree 3 -o {number}.xyz --indices {number}.txt".split()) == 0
+    Path(f"read-{dist.get_rank()}.json").write_text(json.dumps(sizes))
 
 
 def ddp():
@@ -87,5 +139,5 @@ def ddp():
 
 
 if __name__ == "__main__":
-    {"sharded": sharded, "ddp": ddp}[sys.argv[1]]()
+    {"sharded": sharded, "ddp": ddp, "command": command}[sys.argv[1]]()
     dist.destroy_process_group()

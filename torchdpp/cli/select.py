@@ -13,8 +13,11 @@ from torchdpp.cli.options import Parser, add_reading, pool_reading, reading
 
 if TYPE_CHECKING:
     from torchdpp import Curation, Selection
+    from torchdpp.curation.sharding import PoolCensus
 
 SHOWN_GROUPS = 40
+# With any of these options, every rank reads all frames.
+NEED_THE_WHOLE_POOL = ("rest", "report", "chemiscope", "features", "coverage", "keep", "head")
 
 
 def build_parser() -> Parser:
@@ -72,22 +75,33 @@ def run(command: str, arguments: list[str]) -> None:
     from torchdpp.cli.printing import progress
     from torchdpp.curation.keeping import warn_of_isolated_atoms
     from torchdpp.curation.novelty.covering import draw_to_cover
+    from torchdpp.curation.sharding import PoolCensus, read_shard
+    from torchdpp.numerics.ranks import Ranks
 
     template = check_outputs(options)
     with launched_group(options.device) as group:
         curation = _curation(options)
-        pool = read(options.pool, **pool_reading(options))
+        shard = None
+        if group is not None and not any(getattr(options, name) for name in NEED_THE_WHOLE_POOL):
+            shard = read_shard(options.pool, pool_reading(options), Ranks(group))
+        pool = read(options.pool, **pool_reading(options)) if shard is None else shard.pool
+        census = PoolCensus.of(pool, None if shard is None else shard.ranks)
         if template is not None:
             template.check(pool)
         start = time.perf_counter()
-        prepared = PreparedPool(pool, curation, process_group=group, meter=progress)
+        prepared = PreparedPool(
+            pool, curation, process_group=group, is_shard=shard is not None, meter=progress
+        )
         if options.coverage is None:
             selection = prepared.draw(options.k, options.seed, budget=options.budget)
         else:
             selection = draw_to_cover(prepared, options.coverage, options.seed)
+        if shard is not None:
+            warn_of_isolated_atoms(selection, shard.ranks)
+            selection = shard.gathered(selection, census)
     if is_first_rank():
         write_outputs(options, prepared, selection, time.perf_counter() - start, template)
-        _summarise(options, selection)
+        _summarise(options, selection, census)
         warn_of_isolated_atoms(selection)
 
 
@@ -109,25 +123,22 @@ def _curation(options: argparse.Namespace) -> "Curation":
     )
 
 
-def _summarise(options: argparse.Namespace, selection: "Selection") -> None:
+def _summarise(options: argparse.Namespace, selection: "Selection", pool: "PoolCensus") -> None:
     from torchdpp.cli.label_keys import label_keys_in_words
     from torchdpp.cli.printing import say, table
 
-    pool, chosen = selection.pool, selection.frames
+    chosen = selection.frames
     for problem in selection.left_out:
         say(f"Left out {problem}.")
-    say(
-        f"Pool: {len(pool):,} frames and "
-        f"{pool.atom_counts.sum():,} atoms of {', '.join(pool.elements)}"
-    )
+    say(f"Pool: {pool.frames:,} frames and {pool.atoms:,} atoms of {', '.join(pool.elements)}")
     say("Settings: " + ", ".join(f"{key}={value}" for key, value in selection.settings.items()))
-    before, after = Counter(pool.groups), Counter(chosen.groups)
+    before, after = pool.groups, Counter(chosen.groups)
     if set(before) != {""}:
         rows = [
             (
                 name or "(none)",
                 f"{count:,}",
-                f"{count / len(pool):.1%}",
+                f"{count / pool.frames:.1%}",
                 after[name],
                 f"{after[name] / len(chosen):.1%}",
             )

@@ -9,6 +9,7 @@ import torch
 
 from torchdpp.curation.selection import Selection
 from torchdpp.curation.settings import Curation
+from torchdpp.numerics.ranks import Ranks
 from torchdpp.structures.formats.source import some_of
 from torchdpp.structures.labels import GROUP_KEY
 from torchdpp.structures.pool import Pool, info_values
@@ -68,17 +69,24 @@ def with_kept(
     )
 
 
-def warn_of_isolated_atoms(selection: Selection) -> None:
-    """MACE takes its reference energies from them, and stops if an element lacks one."""
-    pool = selection.pool
+def warn_of_isolated_atoms(selection: Selection, shards: Ranks | None = None) -> None:
+    """MACE takes its reference energies from them, and stops if an element lacks one.
+
+    With ``shards``, the selection's pool is this rank's part of the pool.
+    """
+    pool, ranks = selection.pool, shards or Ranks()
     singles = np.flatnonzero(pool.atom_counts == 1)
     is_isolated = [name.lower() == ISOLATED_ATOM.lower() for name in pool[singles].groups]
     isolated = singles[np.array(is_isolated, dtype=bool)]
-    left_out = np.setdiff1d(isolated, selection.indices.numpy())
-    if len(left_out):
+    left_out = np.setdiff1d(
+        isolated, selection.indices.numpy() - sum(ranks.gather(len(pool))[: ranks.rank])
+    )
+    missing, total = sum(ranks.gather(len(left_out))), sum(ranks.gather(len(isolated)))
+    elements = dict.fromkeys(e for some in ranks.gather(pool[left_out].elements) for e in some)
+    if missing:
         warnings.warn(
-            f"{len(left_out)} of the {len(isolated)} {ISOLATED_ATOM} frames were not chosen "
-            f"({', '.join(pool[left_out].elements)}), and MACE needs them. "
+            f"{missing} of the {total} {ISOLATED_ATOM} frames were not chosen "
+            f"({', '.join(elements)}), and MACE needs them. "
             f"Add them with --keep {GROUP_KEY}={ISOLATED_ATOM}.",
             DataWarning,
             stacklevel=2,

@@ -153,6 +153,17 @@ def with_records(pool: Pool, records: Iterable[str | Atoms], keys: Mapping[str, 
     return view(store, np.arange(len(pool)), keys)
 
 
+def parts_by_file(pool: Pool) -> Iterator[tuple[int, Part]]:
+    """Each file's place among the paths, and its frames in a form that can be sent elsewhere."""
+    store = pool._store
+    for file in np.unique(store.file[pool._rows]).tolist():
+        rows = pool._rows[store.file[pool._rows] == file]
+        records: list = [store.text(row) or store.atoms(row) for row in rows.tolist()]
+        groups = np.array(list(store.group_names))[store.group[rows]].tolist()
+        places = store.frame[rows].tolist(), store.line[rows].tolist()
+        yield file, Part(store.geometry.take(rows), records, groups, *places, store.keys)
+
+
 def as_pool(frames: Iterable[Atoms] | Atoms) -> Pool:
     """A pool for the length of one call: it borrows the ``Atoms``, where ``Pool`` copies them."""
     if isinstance(frames, Pool):

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import TypeAlias, Unpack, cast
 
 import numpy as np
@@ -38,6 +39,10 @@ from torchdpp.warning_classes import DataWarning
 __all__ = ["PoolLike", "ReadingOptions", "open_pool", "read"]
 
 PoolLike: TypeAlias = Pool | Atoms | Sequence[Atoms] | Paths
+
+
+class NoFramesError(ValueError):
+    """Nothing that was asked for could be read."""
 
 
 def read(
@@ -73,6 +78,26 @@ def read(
         head: Keep the frames with this ``head``, which names a level of theory. ``"all"`` lets
             frames of several heads be fitted together.
     """
+    options = ReadingOptions(format=format, type_map=type_map, skip_invalid=skip_invalid)
+    options |= {"energy_key": energy_key, "forces_key": forces_key, "stress_key": stress_key}
+    options |= {"units": units, "cell": cell, "frames": frames, "head": head}
+    return read_shares([(path, slice(None)) for path in find_files(paths)], options)[0]
+
+
+def read_shares(
+    shares: Sequence[tuple[Path, slice | None]], options: ReadingOptions
+) -> tuple[Pool, list[int]]:
+    """Of the frames that ``options`` asks for, a slice for each file, or none.
+
+    Returns:
+        Those frames, and the number of frames that were seen in each file.
+    """
+    type_map, units, cell = options.get("type_map"), options.get("units"), options.get("cell")
+    format, frames, stress_key = (
+        options.get("format"),
+        options.get("frames"),
+        options.get("stress_key"),
+    )
     symbols = type_map.split() if isinstance(type_map, str) else type_map or ()
     types = {number: element_of(symbol, {}) for number, symbol in enumerate(symbols, start=1)}
     notes = Notes()
@@ -82,17 +107,24 @@ def read(
         raise ValueError(f"{error}.") from None
     cell_meant = None if cell is None else parse_cell(cell)
     wanted = parse_frames(slice(None) if frames is None else frames)
-    files, keys = find_files(paths), _keys(energy_key, forces_key, stress_key)
+    files = [path for path, share in shares if share is not None]
+    keys = _keys(options.get("energy_key"), options.get("forces_key"), stress_key)
+    lengths = [0] * len(shares)
     with Store() as store:
         store.type_map, before = list(types.values()), 0
-        for path in files:
+        for place, (path, share) in enumerate(shares):
+            if share is None:
+                store.paths.append(path)
+                continue
             source = Source(
                 path, format, types, units_meant, cell_meant, notes=notes, label_keys=keys
             )
-            ranged = replace(source, frames=range_of(wanted, partial(_count, source)))
-            seen = _add_file(store, ranged, before, skip_invalid)
+            ranged = replace(source, frames=range_of(wanted, partial(_count, source))[share])
+            seen = _add_file(store, ranged, before, options.get("skip_invalid", False))
             # A frame keeps its number whichever frames are read.
-            before += seen if frames is None or path is files[-1] else _count(source)
+            is_last = place == len(shares) - 1
+            lengths[place] = seen if frames is None or is_last else _count(source)
+            before += lengths[place]
     if units_meant and not units_meant.are_metal and "units" not in notes.used_options:
         warnings.warn(
             f"--units does not apply to {some_of(files)}, whose format fixes its units.",
@@ -113,12 +145,12 @@ def read(
     notes.tell()
     if len(store.geometry) == 0:
         cause = store.skipped[0] if store.skipped else f"No file has a frame in the range {frames}"
-        raise ValueError(f"No frame could be read. {cause}.")
+        raise NoFramesError(f"No frame could be read. {cause}.")
     pool = view(store, np.arange(len(store.geometry)), keys)
     _warn_of_unconverged(pool)
     if stress_key is not None and "virial" not in stress_key.lower():
         _warn_of_opposite_virial(view(store, np.zeros(1, dtype=np.int64), {}))
-    return _of_head(pool, head)
+    return _of_head(pool, options.get("head")), lengths
 
 
 def open_pool(source: PoolLike, **options: Unpack[ReadingOptions]) -> Pool:
