@@ -36,7 +36,7 @@ class PoolCensus:
         own = (int(pool.atom_counts.sum()), pool.elements, Counter(pool.groups))
         atoms, elements, groups = zip(*(ranks or Ranks()).gather(own), strict=True)
         present = sorted(set().union(*elements), key=atomic_numbers.__getitem__)
-        whole = sum(groups, Counter())
+        whole: Counter[str] = sum(groups, Counter())
         return cls(whole.total(), sum(atoms), present, whole)
 
 

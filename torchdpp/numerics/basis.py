@@ -41,6 +41,7 @@ class Basis:
         matrix, right = self.matrix, self.right
         if matrix is not None:
             return self.source.holding(matrix)
+        assert right is not None
         return self.source.map(lambda block: block @ right, self.width)
 
     def for_draw(self, columns: np.ndarray) -> tuple["Basis", np.ndarray]:
