@@ -38,11 +38,13 @@ UNSEEN = [
     ("oc20_relaxations", "N"),
     ("wbe", "_[FB]CC"),
     ("wbe", "_FCC"),
+    ("wbe", "_[FB]CC|StackFaults"),
     ("wbe", "Liquids"),
     ("ta", "A15"),
     ("ta", "FCC"),
     ("ta", "Liquid"),
     ("ta", "Surface"),
+    ("ta", "Surface|GSF"),
     ("nbmotaw", "Surface"),
     ("hfo", "gas"),
 ]
