@@ -41,11 +41,13 @@ def test_sites_that_feel_large_forces_get_most_of_the_picks():
     rows = gaussian(4800, 4)
     rows[2400:, 0] += 8
     weights = np.repeat([10.0, 0.1], 2400)
-    in_first_half = [
-        int((select(rows, 40, sites=[8] * 600, site_weights=w) < 300).sum())
-        for w in (weights, weights[::-1].copy())
-    ]
-    assert in_first_half[0] >= in_first_half[1] + 10
+    for seed in range(2):
+        strong, weak = (
+            int((select(rows, 40, seed=seed, sites=[8] * 600, site_weights=w) < 300).sum())
+            for w in (weights, weights[::-1].copy())
+        )
+        assert strong > 20 > weak
+        assert strong >= weak + 5
 
 
 @pytest.mark.parametrize("seed", range(3))
