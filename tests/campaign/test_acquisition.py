@@ -6,7 +6,7 @@ import torch
 
 from tests.samples import alloys, trainer
 from torchdpp import Curation, CurationDataModule, Pool, featurize, select_frames, to_batch
-from torchdpp.campaign.acquisition import acquire
+from torchdpp.campaign.acquisition import acquire, uncertainties
 from torchdpp.campaign.dynamics import Sampling, run_dynamics
 from torchdpp.numerics.least_squares import LeastSquares
 from torchdpp_models import LinearACE
@@ -82,3 +82,9 @@ def test_a_selector_chooses_as_select_frames_does(method, model):
     expected = select_frames(FRAMES, 4, method, 3, descriptor=model, given=LABELLED, level="sites")
     chosen = acquire(Curation(method, level="sites"), FRAMES, LABELLED, model, 4, seed=3)
     assert chosen.tolist() == expected.tolist()
+
+
+def test_the_method_grade_needs_grades():
+    frames = Pool(alloys(2))
+    with pytest.raises(ValueError, match="needs extrapolation grades"):
+        uncertainties("grade", frames, frames, LinearACE(), 0)

@@ -68,6 +68,11 @@ def uncertainties(
 ) -> np.ndarray:
     """``[frames]``: higher is less certain."""
     if method == "grade":
+        if not all("extrapolation_grade" in atoms.info for atoms in frames):
+            raise ValueError(
+                "The method grade needs extrapolation grades, and this round's model has none. "
+                "They need site_features, and a training run that has ended."
+            )
         return np.array([atoms.info["extrapolation_grade"] for atoms in frames])
     assert isinstance(model, Uncertain)
     return model.force_uncertainty(frames, labelled, method, seed).cpu().numpy()

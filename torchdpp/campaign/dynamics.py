@@ -96,5 +96,7 @@ def _failure(atoms: Atoms, forces: np.ndarray, hottest: float, closest: float) -
 def _frame(atoms: Atoms) -> Atoms:
     frame = atoms.copy()
     del frame.arrays["momenta"]
-    frame.info["extrapolation_grade"] = atoms.calc.results.get("extrapolation_grade", 0.0)
+    frame.info.pop("extrapolation_grade", None)  # The starting frame may have another model's.
+    if "extrapolation_grade" in atoms.calc.results:
+        frame.info["extrapolation_grade"] = atoms.calc.results["extrapolation_grade"]
     return frame
