@@ -85,7 +85,9 @@ def test_every_road_gives_the_same_frames(case, pool, monkeypatch):
     data = CurationDataModule("pool.xyz", k, method, 1, budget=budget, **split, **options)
     assert data.selected.tolist() == among[expected].tolist()
 
-    monkeypatch.setattr(comparison, "write_report", lambda *both: str(write_tables(*both)))
+    monkeypatch.setattr(
+        comparison, "write_report", lambda folder, found, _: str(write_tables(folder, found))
+    )
     command = ["compare", "pool.xyz", "-o", "study", "--trials=1", f"--sizes={budget or k}"]
     assert main([*command, "--seed=1", f"--methods={method}", *flags(options)]) == 0
     trial = json.loads(Path("study/trials.jsonl").read_text().splitlines()[1])

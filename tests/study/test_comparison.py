@@ -27,7 +27,9 @@ def tables_only(monkeypatch):
     """Skips the figures, which take most of a small comparison's time."""
     from torchdpp.study.tables import write_tables
 
-    monkeypatch.setattr(comparison, "write_report", write_tables)
+    monkeypatch.setattr(
+        comparison, "write_report", lambda folder, found, _: write_tables(folder, found)
+    )
 
 
 def test_results_match_a_fit_by_hand(alloy_file, tmp_path, tables_only):
@@ -83,7 +85,7 @@ def longest(features, k):
     print("drawn")
     return features.norm(dim=1).topk(k, largest={largest}).indices
 
-comparison.write_report = lambda folder, findings: None
+comparison.write_report = lambda *arguments: None
 torchdpp.compare(sys.argv[1], "out", [longest], [5], 1, degree=3)
 """
 
