@@ -43,14 +43,20 @@ MACE_OPTIONS = (
 TRIALS = TrialTable(HERE / "trials.csv", ("model", "data", "method", "seed"), ("frames", *METRICS))
 
 
+def batch_frames(candidates: torchdpp.Pool, chosen: np.ndarray) -> int:
+    """More where the chosen frames are small, so that every fit sees about as many atoms."""
+    atoms = candidates.atom_counts
+    return max(round(BATCH_FRAMES * atoms.mean() / atoms[chosen].mean()), BATCH_FRAMES)
+
+
 def mpnn(candidates: torchdpp.Pool, chosen: np.ndarray, test: torchdpp.Pool, seed: int) -> Values:
     steps = STEPS["mpnn"]
     model = {
         "class_path": "torchdpp_models.MessagePassingPotential",
         "init_args": {"decay_steps": steps},
     }
-    frames = JudgedFrames(candidates, None, [test])
-    return LightningJudge(model, {"max_steps": steps}, BATCH_FRAMES, frames)(chosen, seed)[""][0]
+    frames, batch = JudgedFrames(candidates, None, [test]), batch_frames(candidates, chosen)
+    return LightningJudge(model, {"max_steps": steps}, batch, frames)(chosen, seed)[""][0]
 
 
 def mace(candidates: torchdpp.Pool, chosen: np.ndarray, test: torchdpp.Pool, seed: int) -> Values:
@@ -60,10 +66,11 @@ def mace(candidates: torchdpp.Pool, chosen: np.ndarray, test: torchdpp.Pool, see
             ase.io.write(folder / f"{part}.xyz", list(map(for_mace, frames)))
         # It insists on validation frames. Two of the training frames serve, so no label is added.
         ase.io.write(folder / "valid.xyz", list(map(for_mace, candidates[chosen[:2]])))
-        epochs = STEPS["mace"] // (len(chosen) // BATCH_FRAMES)
+        batch = batch_frames(candidates, chosen)
+        epochs = STEPS["mace"] // (len(chosen) // batch)
         train = (
             f"--train_file train.xyz --valid_file valid.xyz --seed {seed} {MACE_OPTIONS} "
-            f"--r_max {suggest_cutoff(candidates)} --batch_size {BATCH_FRAMES} "
+            f"--r_max {suggest_cutoff(candidates)} --batch_size {batch} "
             f"--max_num_epochs {epochs} --eval_interval {epochs - 1} --save_all_checkpoints "
             f"--lr_scheduler_gamma {0.05 ** (1 / epochs)}"
         )
