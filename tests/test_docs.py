@@ -8,6 +8,7 @@ import pytest
 
 import torchdpp
 import torchdpp_models
+from experiments.manual import rewritten
 from torchdpp.cli import compare, select
 from torchdpp.cli.demo import POOL
 from torchdpp.cli.main import COMMANDS, main
@@ -46,6 +47,11 @@ def test_examples(page, tmp_path, monkeypatch):
 def test_links(page):
     for target in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", page.read_text()):
         assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_tables_are_those_of_the_experiments(page):
+    assert rewritten(page.read_text()) == page.read_text(), "Run python -m experiments.manual"
 
 
 def test_the_reference_names_everything_public():

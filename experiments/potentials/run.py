@@ -1,4 +1,4 @@
-"""The shipped configs, unchanged, on silicon and on tantalum; then NVE dynamics with each."""
+"""The config mpnn, unchanged, on silicon and on tantalum; then NVE dynamics with each."""
 
 import time
 from functools import partial
@@ -16,6 +16,7 @@ from torchdpp.training.quiet import quiet_trainer
 from torchdpp_models import Calculator
 
 HERE = Path(__file__).resolve().parent
+CONFIGS = ("mpnn",)
 CRYSTALS = {
     "Si": bulk("Si", a=5.47, cubic=True).repeat(2),
     "Ta": bulk("Ta", a=3.32, cubic=True).repeat(3),
@@ -57,7 +58,7 @@ def measure(element: str, config: str) -> list:
 
 
 def main() -> None:
-    cases = [(element, config) for element in CRYSTALS for config in ("linear_ace_forces", "mpnn")]
+    cases = [(element, config) for element in CRYSTALS for config in CONFIGS]
     rows = [remembered(HERE, " ".join(case), partial(measure, *case)) for case in cases]
     headings = (
         "data",
