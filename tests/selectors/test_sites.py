@@ -6,9 +6,11 @@ import torch
 from ase import Atoms
 from ase.build import bulk
 
+import torchdpp
 from tests.oracles import gaussian
 from tests.samples import alloys
 from torchdpp import Pool, select, select_frames
+from torchdpp.cli.demo import POOL
 from torchdpp.numerics.seeds import generator
 from torchdpp.selectors.auto import site_variance
 from torchdpp.selectors.auto.site_variance import SiteFeatures, SiteVariance
@@ -92,3 +94,12 @@ def test_frames_whose_forces_all_vanish():
     crystals = [bulk("Cu", a=3.3 + 0.02 * step) for step in range(30)]
     chosen = select_frames(crystals, 6)
     assert chosen.min() < 5 and chosen.max() > 24
+
+
+def test_columns_that_vanish_by_symmetry_do_not_steer_the_choice():
+    frames = list(torchdpp.read(POOL)[::8])
+    turned = [atoms.copy() for atoms in frames]
+    for atoms in turned:
+        atoms.rotate(37, (1, 2, 3), rotate_cell=True)  # It changes only the rounding errors.
+    first, second = (torchdpp.select_frames(f, 10, train_on="energies") for f in (frames, turned))
+    assert first.tolist() == second.tolist()

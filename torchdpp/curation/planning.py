@@ -16,6 +16,8 @@ from torchdpp.selectors.base import Selector
 from torchdpp.selectors.machinery.plan import Plan, group_names
 from torchdpp.structures.likely_forces import likely_forces
 
+ACE_ROUNDING = 1e-13  # Its largest values are about one.
+
 
 def make_plan(
     described: DescribedPool,
@@ -36,6 +38,8 @@ def make_plan(
     if selector.reads_features:
         features = described.features(reduce)
         if described.outside is None:
+            if isinstance(selector, Auto) and described.descriptors(reduce).basis is not None:
+                features = _without_vanishing_columns(features, described, reduce)
             features = with_states(features, described)
     else:
         features = SelectorInput(Rows.of(torch.zeros(len(local), 1)), None)
@@ -60,6 +64,27 @@ def excluded_places(described: DescribedPool) -> np.ndarray:
     candidates, exclude = described.candidates, described.curation.exclude
     excluded = row_indices("exclude", [] if exclude is None else exclude, candidates.pool_size, CPU)
     return np.flatnonzero(np.isin(candidates.indices, np.union1d(excluded, described.kept)))
+
+
+def _without_vanishing_columns(
+    features: SelectorInput, described: DescribedPool, reduce: str
+) -> SelectorInput:
+    """An ACE function that is zero by symmetry on every frame holds only rounding errors.
+
+    ``auto`` gives each column the same spread, so it would take those errors for structure.
+    """
+    if len(described.descriptors(reduce).parts) > 1:  # Other descriptors have other scales.
+        return features
+    parts = [rows for rows in (features.rows, features.given) if rows is not None]
+    peaks = features.rows.zeros(features.rows.width)
+    for block in (block for rows in parts for _, block in rows.blocks()):
+        peaks = torch.maximum(peaks, block.abs().amax(dim=0))
+    peaks = described.ranks.stack(peaks).amax(dim=0)
+    is_rounding = (peaks > 0) & (peaks < ACE_ROUNDING)
+    if not bool(is_rounding.any()):
+        return features
+    rows, *given = (part.map(lambda block: block.masked_fill(is_rounding, 0)) for part in parts)
+    return features._replace(rows=rows, given=given[0] if given else None)
 
 
 def _force_sizes(described: DescribedPool, features: SelectorInput) -> np.ndarray | None:
