@@ -64,9 +64,11 @@ def format_of(source: Source) -> str | None:
     for name, (_, mark) in READERS.items():
         if re.search(mark, head.partition("\0")[0]):  # A crash can leave zeros in a text file.
             return name
+    name = plain_name(source.path).name
+    if name.lower().endswith(".extxyz") and re.match(r"\s*\d+\s*\n", head):
+        return XYZ  # Its first frame is damaged, and the reader will say where.
     if what := named_by_text(head, source.path):
         raise FileError(f"this format is not read: it is {what}")
-    name = plain_name(source.path).name
     if poscar.HEADER.match(head) and not re.search("CHG|LOCPOT|ELFCAR|XDATCAR", name):
         return "vasp"
     if "OUTCAR" in name and head:
