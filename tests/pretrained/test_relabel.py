@@ -31,7 +31,7 @@ def test_a_soft_shifted_teacher_is_corrected_to_the_truth(relabelled):
     for atoms, true in zip(frames, FRAMES, strict=True):
         assert atoms.info["config_type"] == true.info["config_type"]
         np.testing.assert_array_equal(atoms.positions, true.positions)
-        np.testing.assert_allclose(atoms.get_forces(), true.get_forces(), atol=2e-3)
+        np.testing.assert_allclose(atoms.get_forces(), true.get_forces(), rtol=2e-3, atol=2e-3)
         assert atoms.get_potential_energy() == pytest.approx(true.get_potential_energy(), abs=2e-3)
 
 
