@@ -201,7 +201,12 @@ TABLES: dict[str, Callable[[], Table]] = {
         from_rough="From the rough sets",
         absurd="Absurd",
     ),
-    "hfo": named("selectors/hfo", method="Frames", **{k: k for k in ("25", "50", "100", "200")}),
+    "hfo": named(
+        "selectors/hfo",
+        split="Split",
+        method="Method",
+        **{k: f"{k} frames" for k in ("25", "50", "100", "200")},
+    ),
     "potentials": named(
         "potentials/results",
         data="Set",
