@@ -16,6 +16,7 @@ from torchdpp.numerics.ranks import Ranks
 Index = slice | Tensor
 BLOCK_ENTRIES = 2**21
 COPY_ENTRIES = 2**26  # a memory map up to this size may be copied into memory: 512 MB
+SCATTERED_ROWS = 128  # between releases of a memory map, since each row may map a megabyte of it
 
 
 @dataclass(frozen=True)
@@ -224,8 +225,9 @@ def _array_reader(array: np.ndarray) -> Callable[[Index], Tensor]:
             block = np.array(array[index], dtype=np.float64, order="C")
         else:
             block = np.empty((len(index), array.shape[1]))
-            for start in range(0, len(index), 2048):
-                block[start : start + 2048] = array[index[start : start + 2048].cpu().numpy()]
+            step = SCATTERED_ROWS if release else 2048
+            for start in range(0, len(index), step):
+                block[start : start + step] = array[index[start : start + step].cpu().numpy()]
                 if release and start:
                     release(mmap.MADV_DONTNEED)
         if release:
