@@ -19,12 +19,14 @@ from torchdpp import (
     Curation,
     CurationDataModule,
     LatentFeatures,
+    Pool,
     PreparedPool,
     compare,
     featurize,
     select,
     to_batch,
 )
+from torchdpp.descriptors.pretrained.names import load_teacher
 from torchdpp.selectors.dispatch import METHODS
 from torchdpp.study.journal import Journal
 from torchdpp.study.page import Page
@@ -121,6 +123,13 @@ def test_descriptors(name):
         return found
 
     same_on_both(work, atol=1e-5, rtol=1e-5)
+
+
+def test_a_pretrained_model():
+    def work(device):
+        return tuple(load_teacher("chgnet").predict(Pool(FRAMES[:2]), device))
+
+    same_on_both(work, atol=1e-4, rtol=1e-4)
 
 
 class AnyDevice(CPUAccelerator):
