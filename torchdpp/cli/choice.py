@@ -3,7 +3,7 @@
 import argparse
 from typing import TYPE_CHECKING
 
-from torchdpp.cli.options import MODEL_HELP, Parser
+from torchdpp.cli.options import LEVEL_HELP, MODEL_HELP, Parser
 
 if TYPE_CHECKING:
     from torchdpp.curation.settings import Caching, ChoiceOptions
@@ -12,10 +12,16 @@ if TYPE_CHECKING:
 def add_choice(parser: Parser, teacher_help: str) -> None:
     add = parser.add_argument_group("what to choose for").add_argument
     add("--train-on", choices=("energies", "forces"), help="by default, auto chooses for both")
-    add("--level", choices=("frames", "sites", "forces"), help="what selection looks at")
+    add("--level", choices=("frames", "sites", "forces"), help=LEVEL_HELP)
     add("--given", nargs="+", metavar="FILE", help="structures that are labelled already")
     add("--weights", metavar="KEY", help="a per-frame quality score, for dpp")
-    add("--min-per-group", type=int, default=0, metavar="N", help="frames from each config_type")
+    add(
+        "--min-per-group",
+        type=int,
+        default=0,
+        metavar="N",
+        help="first take so many frames of each config_type",
+    )
     add(
         "--keep",
         nargs="+",
@@ -33,9 +39,14 @@ def add_choice(parser: Parser, teacher_help: str) -> None:
     add_teacher(parser, teacher_help)
     group = parser.add_argument_group("descriptors (by default, an ACE basis that suits the pool)")
     add = group.add_argument
-    add("--cutoff", type=float, metavar="Å", help="of ACE")
-    add("--body-order", type=int, metavar="N", help="of ACE, with the central atom")
-    add("--degree", type=int, metavar="N", help="of ACE")
+    add("--cutoff", type=float, metavar="Å", help="how far each atom of ACE sees")
+    add(
+        "--body-order",
+        type=int,
+        metavar="N",
+        help="the most atoms in one term, with the central one",
+    )
+    add("--degree", type=int, metavar="N", help="use the full basis up to this polynomial degree")
     add("--descriptor", nargs="+", metavar="MODEL", help="models whose features to use, or ace")
     add("--descriptor-class", metavar="CLASS", help="module.Name of a checkpoint's own model")
     add("--layer", metavar="NAME", help="the layer of that model to read")
@@ -52,20 +63,20 @@ def add_teacher(parser: Parser, purpose: str, required: bool = False) -> None:
         "--max-force",
         type=float,
         metavar="F",
-        help="leave out frames in which the teacher predicts a larger force (default: 100 eV/Å)",
+        help="a larger predicted force makes a frame absurd, and not used (default: 100 eV/Å)",
     )
     add(
         "--max-energy",
         type=float,
         metavar="E",
-        help="or an energy further than this from the usual (default: 10 eV/atom)",
+        help="so does a predicted energy this far from the usual one (default: 10 eV/atom)",
     )
 
 
 def add_device(parser: Parser) -> None:
     add = parser.add_argument_group("computing").add_argument
     add("--no-cache", action="store_true", help="keep no descriptors or predictions on disk")
-    add("--device", default="cpu", help="a torch device")
+    add("--device", default="cpu", help="where to compute, such as cpu (the default) or cuda")
 
 
 def choice_options(options: argparse.Namespace) -> "ChoiceOptions":

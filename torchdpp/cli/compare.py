@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
 from torchdpp.cli.choice import add_choice, caching, checked_device, choice_options
-from torchdpp.cli.options import Parser, add_reading, pool_reading, reading
+from torchdpp.cli.options import SEED_HELP, Parser, add_reading, pool_reading, reading
 
 if TYPE_CHECKING:
     from torchdpp.study.comparison import Methods
@@ -30,16 +30,26 @@ def build_parser() -> Parser:
     add("--cost", metavar="COST", help="plot against atoms, atoms^3 or a per-frame key")
     add("--test", nargs="+", metavar="FILE", help="labelled structures to transfer to")
     add(
-        "--val-fraction", type=float, default=0.33, metavar="F", help="held out of each config_type"
+        "--val-fraction",
+        type=float,
+        default=0.33,
+        metavar="F",
+        help="the share of each config_type that measures the errors (default: 0.33)",
     )
-    add("--seed", type=int, default=0)
+    add("--seed", type=int, default=0, help=SEED_HELP)
     add(
         "--target",
         type=float,
         metavar="RMSE",
         help="say how many labels reach this error, in meV/Å (or meV/atom for energies)",
     )
-    add("--detail-sizes", nargs="+", default=[], metavar="N", help="where subsets are examined")
+    add(
+        "--detail-sizes",
+        nargs="+",
+        default=[],
+        metavar="N",
+        help="sizes at which the report shows what the subsets hold",
+    )
     add = parser.add_argument_group("the model that is trained on each subset").add_argument
     add(
         "--judge",
@@ -66,7 +76,13 @@ def build_parser() -> Parser:
         metavar="YAML",
         help="its Trainer's arguments, like '{max_steps: 2000}'",
     )
-    add("--batch-size", type=int, default=4, metavar="N", help="of its training")
+    add(
+        "--batch-size",
+        type=int,
+        default=4,
+        metavar="N",
+        help="frames in each of its batches (default: 4)",
+    )
     add_choice(parser, "forecast on this model's labels, so that the pool needs none")
     add_reading(parser)
     return parser

@@ -3,7 +3,7 @@
 import inspect
 from typing import TYPE_CHECKING, Any
 
-from torchdpp.cli.options import MODEL_HELP, Parser, load_config
+from torchdpp.cli.options import LEVEL_HELP, MODEL_HELP, Parser, load_config
 
 if TYPE_CHECKING:
     from torchdpp.structures.reading import PoolLike
@@ -24,13 +24,15 @@ def run(command: str, arguments: list[str]) -> None:
         default=None,
         help="go on without the jobs that are not run, cut short or missing",
     )
-    add("--method", help="a method of select, or grade, variance or committee")
+    add("--method", help="a method of select (default: auto), or grade, variance or committee")
     add("--descriptor", nargs="+", metavar="MODEL", help="or ace; the default is the current model")
-    add("--level", choices=("frames", "sites", "forces"), help="what selection looks at")
+    add("--level", choices=("frames", "sites", "forces"), help=LEVEL_HELP)
     add("--min-distance", type=float, metavar="RATIO", help="as for select")
-    add("--temperature", type=float, metavar="K")
-    for name in ("--rounds", "--labels-per-round", "--steps", "--seed"):
-        add(name, type=int, metavar="N")
+    add("--temperature", type=float, metavar="K", help="that of the dynamics")
+    add("--rounds", type=int, metavar="N", help="how many times to explore, label and fit")
+    add("--labels-per-round", type=int, metavar="N", help="how many frames each round labels")
+    add("--steps", type=int, metavar="N", help="the length of each run of dynamics")
+    add("--seed", type=int, metavar="N", help="fixes every random choice")
     flags = vars(parser.parse_args(arguments))
     config = flags.pop("config")
     settings = load_config(config) | {

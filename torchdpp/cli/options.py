@@ -12,6 +12,10 @@ MODEL_HELP = (
     "checkpoints. A MACE file is a pickle, which can run code, so it is opened only when you name "
     "it as mace:PATH. The same holds for the files of the other two."
 )
+LEVEL_HELP = (
+    "what selection looks at: each frame's mean, each atom, or also what forces would teach"
+)
+SEED_HELP = "fixes every random choice (default: 0)"
 
 
 class Parser(argparse.ArgumentParser):

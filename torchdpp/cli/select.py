@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from torchdpp.cli.choice import add_choice, caching, checked_device, choice_options
 from torchdpp.cli.launching import is_first_rank, launched_group
-from torchdpp.cli.options import Parser, add_reading, pool_reading, reading
+from torchdpp.cli.options import SEED_HELP, Parser, add_reading, pool_reading, reading
 
 if TYPE_CHECKING:
     from torchdpp import Curation, Selection
@@ -27,9 +27,11 @@ def build_parser() -> Parser:
     add("-k", type=int, metavar="N", help="how many frames")
     add("-o", "--output", required=True, metavar="OUT", help="a file, or a new folder ending in /")
     add(
-        "--method", default="auto", help="auto, dpp, random, kmeans, maxvol, greedy, fps or entropy"
+        "--method",
+        default="auto",
+        help="auto (the default), dpp, random, kmeans, maxvol, greedy, fps or entropy",
     )
-    add("--seed", type=int, default=0)
+    add("--seed", type=int, default=0, help=SEED_HELP)
     add("--budget", type=float, metavar="B", help="in place of -k: the cost to spend")
     add(
         "--coverage", type=float, metavar="F", help="in place of -k: the share of the pool to cover"
