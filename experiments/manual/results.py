@@ -1,29 +1,9 @@
-"""Rewrite the manual's tables from the experiments' own. A test checks that they agree.
+"""The tables of the README and of the page of results."""
 
-Each table in the manual follows a line such as ``<!-- table: ace -->``.
-"""
+from collections.abc import Callable
 
-import csv
-import re
-from collections.abc import Callable, Iterable, Sequence
-from pathlib import Path
+from experiments.manual.cells import Table, by_set, columns, named, ratio, row_with, rows_of
 
-HERE = Path(__file__).resolve().parent
-PAGES = [HERE.parent / "README.md", *sorted((HERE.parent / "docs").glob("*.md"))]
-MARKED_TABLE = re.compile(r"(?m)^(<!-- table: (\w+) -->\n)(?:\|.*\n)*")
-SET_NAMES = {
-    "wbe": "W-Be",
-    "nbmotaw": "Nb-Mo-Ta-W",
-    "hfo": "Hf-O",
-    "acac": "acac",
-    "ch4_combustion": "CH₄ combustion",
-    "oc20_relaxations": "OC20",
-    "ta": "Ta",
-    "si": "Si",
-    "co2_ni100": "CO₂ on Ni",
-    "held_out": "**the two held out**",
-    "all": "**all**",
-}
 MORE_RANDOM = "random, 4 times the atoms"
 ERRORS = {
     "Force RMSE": "force_rmse",
@@ -38,40 +18,6 @@ TIMES = {
     "peer_seconds": "Its seconds",
     "speed_ratio": "Times as fast",
 }
-Table = list[Sequence[str]]
-
-
-def rows_of(name: str) -> list[dict[str, str]]:
-    return list(csv.DictReader((HERE / f"{name}.csv").read_text().splitlines()))
-
-
-def row_with(name: str, **values: str) -> dict[str, str]:
-    return next(row for row in rows_of(name) if values.items() <= row.items())
-
-
-def ratio(text: str) -> str:
-    return f"{float(text):.2f}"
-
-
-def figure(text: str) -> str:
-    """A number to three digits. Other text stays as it is."""
-    try:
-        return f"{float(f'{float(text):.3g}') if '.' in text else int(text):,.10g}"
-    except ValueError:
-        return SET_NAMES.get(text, text.lstrip("'"))
-
-
-def columns(name: str, headings: dict[str, str], ratios: Iterable[str] = ()) -> Table:
-    """Some columns of a table, under new headings."""
-    keys = headings.values()
-    body = [[(ratio if k in ratios else figure)(row[k]) for k in keys] for row in rows_of(name)]
-    return [list(headings), *body]
-
-
-def by_set(rows: dict[str, dict[str, str]]) -> Table:
-    """A column for each of these rows of ratios, which have a figure for each data set."""
-    sets = [name for name in SET_NAMES if all(name in row for row in rows.values())]
-    return [["Set", *rows], *([SET_NAMES[s], *(ratio(r[s]) for r in rows.values())] for s in sets)]
 
 
 def selection(method: str, metric: str = "force_rmse", limit: str = "atoms") -> dict[str, str]:
@@ -164,10 +110,6 @@ def networks() -> Table:
     return columns("networks/ratios", start | ERRORS, ERRORS.values())
 
 
-def named(name: str, **headings: str) -> Callable[[], Table]:
-    return lambda: columns(name, {heading: key for key, heading in headings.items()})
-
-
 def speed() -> Table:
     """Without the work that is timed on one core."""
     on_one_core = {row["case"] for row in rows_of("benchmark/one_core")}
@@ -227,6 +169,23 @@ TABLES: dict[str, Callable[[], Table]] = {
     "speed": speed,
     "one_core": named("benchmark/one_core", **TIMES, ours="Our quality", peers="Its quality"),
     "scale": named("benchmark/scale", job="Work", seconds="Seconds", peak_mb="MB"),
+    "network_step": named(
+        "benchmark/network_step",
+        set="Set",
+        batch_size="Frames in a batch",
+        ms="ms",
+        release_ms="ms in 0.1",
+        speed_ratio="Times as fast",
+        force_rmse="Force RMSE",
+        release_force_rmse="That of 0.1",
+    ),
+    "ranks": named(
+        "benchmark/ranks",
+        job="Work",
+        one_rank_seconds="Seconds on one rank",
+        two_ranks_seconds="On two",
+        share="Share",
+    ),
     "trajectories": named(
         "trajectories/results",
         job="Work",
@@ -236,17 +195,3 @@ TABLES: dict[str, Callable[[], Table]] = {
         peak_mb="MB",
     ),
 }
-
-
-def rewritten(text: str) -> str:
-    def table(mark: re.Match[str]) -> str:
-        heading, *body = TABLES[mark[2]]()
-        lines = [f"| {' | '.join(row)} |\n" for row in (heading, *body)]
-        return "".join([mark[1], lines[0], "|---" * len(heading) + "|\n", *lines[1:]])
-
-    return MARKED_TABLE.sub(table, text)
-
-
-if __name__ == "__main__":
-    for page in PAGES:
-        page.write_text(rewritten(page.read_text()))
