@@ -1,13 +1,16 @@
 import json
+import shutil
 import socket
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from tests.samples import alloys
 from torchdpp import Pool, read
+from torchdpp_models import Calculator
 
 
 def torchrun(*arguments):
@@ -94,3 +97,19 @@ def test_each_rank_reads_only_its_share(tmp_path):
         if number == 0:
             assert min(numbers) >= 5
             assert read(tmp_path / "0.xyz").atom_counts.sum() == 30
+
+
+def test_a_teacher_judges_the_frames_of_every_rank(tmp_path):
+    frames, teacher = Pool(alloys(20)), Path(__file__).parents[1] / "stored/linear.ckpt"
+    frames[:10].write(tmp_path / "a.xyz")
+    frames[10:].write(tmp_path / "b.xyz")
+    shutil.copy(teacher, tmp_path)
+    calculator = Calculator(teacher)
+    peaks = np.array([np.linalg.norm(calculator.get_forces(a), axis=1).max() for a in frames])
+    limit = np.median(peaks)
+    line = f"a.xyz b.xyz -k 10 --teacher linear.ckpt --max-force {limit}"
+    result = torchrun("tests.distributed.workers", "command", tmp_path, line)
+    assert result.returncode == 0, result.stderr[-6000:]
+    assert json.loads((tmp_path / "read-0.json").read_text()) == [10]
+    assert result.stdout.count("the teacher predicts a force") == 10
+    assert set(np.loadtxt(tmp_path / "0.txt")) == set(np.flatnonzero(peaks < limit))
