@@ -7,13 +7,27 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from ase.calculators.emt import EMT
 
-from tests.campaign.vasp_stand_in import run_vasp
+from tests.campaign.vasp_stand_in import run_vasp, vasp_template
 from tests.samples import trainer
-from torchdpp import ACE, CurationDataModule, compare, featurize, gather, learn, read
+from torchdpp import (
+    ACE,
+    CurationDataModule,
+    DataWarning,
+    compare,
+    featurize,
+    gather,
+    learn,
+    read,
+    select_frames,
+)
 from torchdpp.cli.main import main
+from torchdpp.curation.features import FeatureStore
+from torchdpp.curation.predictions import predict
 from torchdpp.descriptors import cache
 from torchdpp.descriptors.describers import as_describer
+from torchdpp.descriptors.pretrained.names import load_teacher
 from torchdpp_models import Calculator, LinearACE, MessagePassingPotential
 
 
@@ -22,19 +36,28 @@ def stored(tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(Path(__file__).parent / "stored", tmp_path / "stored"))
 
 
-@pytest.mark.parametrize("name", ["linear", "network"])
+@pytest.mark.parametrize("name", ["linear", "network", "0.2/graded", "0.2/taught"])
 def test_checkpoints_predict_what_they_did(name):
-    calculator = Calculator(f"{name}.ckpt")
+    path = Path(f"{name}.ckpt")
+    calculator = Calculator(path)
     energies = [calculator.get_potential_energy(atoms) for atoms in read("pool.extxyz")]
-    np.testing.assert_allclose(
-        energies, json.loads(Path("energies.json").read_text())[name], atol=1e-5
-    )
+    expected = json.loads(path.with_name("energies.json").read_text())[path.stem]
+    np.testing.assert_allclose(energies, expected, atol=1e-5)
 
 
 def test_a_run_resumes():
     data, fitter = CurationDataModule("pool.extxyz", 6, batch_size=2), trainer(max_steps=4)
     fitter.fit(MessagePassingPotential(), datamodule=data, ckpt_path="network.ckpt")
     assert torch.equal(data.selected, torch.load("network.ckpt")["CurationDataModule"]["selected"])
+
+
+def test_a_run_with_a_teacher_resumes_among_the_stand_ins():
+    options = {"batch_size": 2, "teacher": EMT(), "teacher_steps": 3, "config_weights": True}
+    data, fitter = CurationDataModule("pool.extxyz", 4, **options), trainer(max_steps=8)
+    model = MessagePassingPotential(cutoff=3.5, channels=3, layers=1)
+    fitter.fit(model, datamodule=data, ckpt_path="0.2/taught.ckpt")
+    saved = torch.load("0.2/taught.ckpt")["CurationDataModule"]
+    assert torch.equal(data.selected, saved["selected"]) and fitter.global_step == 8
 
 
 def test_a_newer_format_is_refused():
@@ -45,11 +68,13 @@ def test_a_newer_format_is_refused():
         Calculator("newer.ckpt")
 
 
-def test_selection_record_keeps_its_fields():
-    old = json.loads(Path("chosen.extxyz.selection.json").read_text())
+@pytest.mark.parametrize("folder", [".", "0.2"])
+def test_selection_record_keeps_its_fields(folder):
+    old = json.loads(Path(folder, "chosen.extxyz.selection.json").read_text())
     flags = [
         f"--{key.replace('_', '-')}={old['settings'][key]}"
-        for key in ("method", "seed", "cutoff", "body_order", "degree")
+        for key in ("method", "seed", "cutoff", "body_order", "degree", "teacher", "max_force")
+        if key in old["settings"]
     ]
     assert main(["select", "pool.extxyz", "-k", "3", "-o", "new.xyz", *flags]) == 0
     new = json.loads(Path("new.xyz.selection.json").read_text())
@@ -63,6 +88,29 @@ def test_cached_descriptors_are_found_and_still_right(monkeypatch):
     found = cache.stored_features(pool, as_describer(basis, pool), "mean", cache=True)
     assert {path: path.read_bytes() for path in Path("cache").iterdir()} == before
     np.testing.assert_allclose(found, featurize(pool, basis), atol=1e-10)
+
+
+def test_a_teachers_cached_predictions_are_found_and_still_right(monkeypatch):
+    monkeypatch.setenv("TORCHDPP_CACHE", "0.2/cache")
+    before = {path: path.read_bytes() for path in Path("0.2/cache").iterdir()}
+    frames = read("pool.extxyz")[:3]
+    found = predict(load_teacher("linear.ckpt"), frames, FeatureStore(True, None))
+    assert {path: path.read_bytes() for path in Path("0.2/cache").iterdir()} == before
+    forces = np.concatenate([Calculator("linear.ckpt").get_forces(atoms) for atoms in frames])
+    np.testing.assert_allclose(found.forces, forces, atol=1e-5)
+
+
+def test_stand_in_labels_still_count_as_no_reference():
+    frames = read("0.2/relabelled.extxyz")
+    with pytest.warns(DataWarning, match="model-labelled"):
+        chosen = select_frames(read("pool.extxyz")[:8], 3, given=frames, degree=3)
+    assert sorted(chosen.tolist()) == [5, 6, 7]
+
+
+def test_a_forecast_with_the_network_goes_on_from_its_trials():
+    before = Path("0.2/forecast/trials.jsonl").read_text()
+    compare("pool.extxyz", "0.2/forecast", ["random"], [4], 1, teacher="linear.ckpt")
+    assert Path("0.2/forecast/trials.jsonl").read_text() == before
 
 
 @pytest.mark.parametrize(("folder", "method"), [("comparison", "random"), ("comparison-2", "dpp")])
@@ -79,6 +127,15 @@ def test_learning_goes_on_from_its_labels():
     learn(read("pool.extxyz")[:1], "ase.calculators.emt.EMT", "learning", **options)
     first, _ = read("learning/labelled.extxyz")
     assert first == read("learning/round-000/label-0000.extxyz")[0]
+
+
+def test_learning_goes_on_from_its_waiting_jobs():
+    run_vasp(Path("0.2/queue/round-000/jobs/0-frame-0"))
+    model = LinearACE(cutoff=4.0, body_order=2, degree=2, forces_weight=1)
+    options = {"model": model, "rounds": 1, "labels_per_round": 1, "steps": 5}
+    template, start = vasp_template(Path("template")), read("pool.extxyz")[:1]
+    first, second = learn(start, output="0.2/queue", template=template, **options)
+    assert (first["labels"], second["waiting"]) == (1, 1)
 
 
 @pytest.mark.parametrize("folder", ["jobs-26eb4d4", "jobs"])
