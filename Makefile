@@ -7,7 +7,8 @@ PIP = $(VENV)/bin/python -m pip install --quiet -c constraints.txt
 demo: $(VENV)/.base
 	$(VENV)/bin/torchdpp demo
 
-test: $(VENV)/.test browser
+test:
+	$(MAKE) -j 2 $(VENV)/.test browser
 	$(VENV)/bin/python -m pytest -q -n 2 --dist loadfile
 
 # The pages are tested in Chromium. As root on Debian this installs it; elsewhere those tests skip.
@@ -35,9 +36,11 @@ $(VENV)/.base: pyproject.toml constraints.txt
 	$(PIP) -e .
 	@touch $@
 
-$(VENV)/.test $(VENV)/.experiments: $(VENV)/.%: $(VENV)/.base
-	$(PIP) -e ".[$*]"
-	@touch $@
+# Compiling every module of these packages takes minutes, and few of them are ever imported.
+$(VENV)/.test $(VENV)/.experiments: $(VENV)/.%: pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(VENV)
+	$(PIP) --no-compile -e ".[$*]"
+	@touch $@ $(VENV)/.base
 
 $(VENV)/.sevennet: $(VENV)/.test
 	$(PIP) -e ".[sevennet]"
