@@ -38,13 +38,13 @@ def find_edges(
                 f"{cutoff:g} Å, which is the limit. Are the lengths in Å?"
             )
     search = vesin.NeighborList(cutoff=cutoff, full_list=True, n_threads=1)
-    pairs, vectors = [np.zeros((0, 2), np.uint64)], [np.zeros((0, 3))]
+    pairs, vectors = [np.zeros((0, 2), np.int64)], [np.zeros((0, 3))]
     for frame, periodic in enumerate(geometry.pbc.tolist()):
         positions = geometry.positions[starts[frame] : starts[frame + 1]]
         found, displacements = search.compute(positions, cells[frame], periodic, "PD")
-        pairs.append(found + np.uint64(starts[frame]))
+        pairs.append(found.astype(np.int64, copy=False) + starts[frame])  # unsigned before 0.7
         vectors.append(displacements)
-    centres, neighbours = np.concatenate(pairs).view(np.int64).T
+    centres, neighbours = np.concatenate(pairs).T
     edges = Edges(centres, neighbours, np.concatenate(vectors))
     squares = np.einsum("ex,ex->e", edges.vectors, edges.vectors)
     if len(squares) and squares.min() < MIN_DISTANCE**2:
