@@ -1,3 +1,4 @@
+import csv
 import json
 
 import numpy as np
@@ -132,3 +133,31 @@ def test_a_forecast_is_the_study_on_the_teacher_s_labels(tmp_path):
     assert "Forecast" in (tmp_path / "forecast/report.html").read_text()
     with pytest.raises(ValueError, match="other forecast"):
         compare(frames, tmp_path / "true", teacher=EMT(), **study)
+
+
+def test_a_forecast_gives_only_a_lower_limit_on_the_labels_for_a_target(tmp_path):
+    from ase.calculators.emt import EMT
+
+    frames, study = alloys(60), {"methods": ["random"], "sizes": [4, 36], "degree": 4}
+
+    def answers(target):
+        true = compare(frames, tmp_path / "true", target=target, **study)
+        forecast = compare(
+            unlabelled(frames), tmp_path / "f", teacher=EMT(), target=target, **study
+        )
+        return true, forecast
+
+    true, forecast = answers(1e-6)
+    assert "random needs more than 40 frames" in true
+    assert "random needs at least 20 frames" in forecast and "no upper limit" in forecast
+    true, forecast = answers(1e6)
+    assert "needs at most 4 frames" in true and "needs perhaps fewer than 4 frames" in forecast
+
+    # Midway between two errors on a log scale, a power law is midway between their sizes.
+    rows = list(csv.DictReader((tmp_path / "true/results.csv").read_text().splitlines()))
+    errors = [
+        np.median([float(row["energy_rmse"]) for row in rows if row["size"] == size])
+        for size in ("4", "36")
+    ]
+    true, forecast = answers(1e3 * np.sqrt(np.prod(errors)))
+    assert "random needs about 12 frames" in true and "about" not in forecast.split("To reach")[1]

@@ -41,7 +41,8 @@ def build_parser() -> Parser:
         "--target",
         type=float,
         metavar="RMSE",
-        help="say how many labels reach this error, in meV/Å (or meV/atom for energies)",
+        help="say how many labels reach this error, in meV/Å (or meV/atom for energies); "
+        "a forecast gives only a lower limit",
     )
     add(
         "--detail-sizes",

@@ -6,7 +6,12 @@ from torchdpp.study.findings import Findings
 from torchdpp.study.journal import Trial
 from torchdpp.study.statistics import Curve, best_method, curve, rounded, size_to_match, verdict
 
-FORECAST = "This is a forecast on a teacher's labels, not on DFT. {}"
+# These say no more than the check against true labels supports (docs/results.md).
+FORECAST = (
+    "This is a forecast on a teacher's labels, not on DFT. {} The gain over random usually "
+    "carries over to DFT labels, but the errors there may be up to twice as large."
+)
+LEAST_SHARE_OF_FORECAST = 0.5  # of the labels that it needs, which DFT labels need too
 
 
 def answer(found: Findings, target: float | None = None) -> str:
@@ -24,22 +29,43 @@ def answer(found: Findings, target: float | None = None) -> str:
     details = "; ".join(f"{method} {_outcome(trials)}" for method, trials in outcomes.items())
     first = verdict(curves, dict(sorted(random.items())), size, found.unit, quantity, scale)
     text = f"{first} At that size, {details}.{_caveat(outcomes)}"
-    if target is not None:
-        known = curves | {"random": random}
-        needs = (f"{name} needs {_needed(known[name], target, found.unit)}" for name in outcomes)
-        text += f" To reach {target:g} {scale}, {' and '.join(needs)}."
-    return FORECAST.format(text) if found.is_forecast else text
+    if found.is_forecast:
+        text = FORECAST.format(text)
+    if target is None:
+        return text
+    known, needed = curves | {"random": random}, _least_needed if found.is_forecast else _needed
+    needs = " and ".join(
+        f"{name} needs {needed(known[name], target, found.unit)}" for name in outcomes
+    )
+    if found.is_forecast:
+        return (
+            f"{text} To reach {target:g} {scale} on DFT labels, {needs}. "
+            "A forecast gives no upper limit, and the true need can be many times larger."
+        )
+    return f"{text} To reach {target:g} {scale}, {needs}."
+
+
+def _size_for(errors: Curve, target: float) -> float:
+    """Between the sizes that were run, or infinite if none is enough. ``target`` is in meV."""
+    sizes = sorted(errors)
+    return size_to_match(sizes, [float(np.median(errors[at])) for at in sizes], target / 1e3)
 
 
 def _needed(errors: Curve, target: float, unit: str) -> str:
-    """Between the sizes that were run, and never beyond them. ``target`` is in meV."""
-    sizes = sorted(errors)
-    size = size_to_match(sizes, [float(np.median(errors[at])) for at in sizes], target / 1e3)
-    if size > sizes[-1]:
-        return f"more than {sizes[-1]:,.10g} {unit}"
-    return (
-        f"at most {size:,.10g} {unit}" if size == sizes[0] else f"about {rounded(size, 2)} {unit}"
-    )
+    size = _size_for(errors, target)
+    if size > max(errors):
+        return f"more than {max(errors):,.10g} {unit}"
+    if size == min(errors):
+        return f"at most {size:,.10g} {unit}"
+    return f"about {rounded(size, 2)} {unit}"
+
+
+def _least_needed(errors: Curve, target: float, unit: str) -> str:
+    """What a forecast can say of true labels."""
+    size = min(_size_for(errors, target), max(errors))
+    if size == min(errors) and np.median(errors[size]) <= target / 1e3:
+        return f"perhaps fewer than {size:,.10g} {unit}"
+    return f"at least {rounded(np.ceil(LEAST_SHARE_OF_FORECAST * size), 2)} {unit}"
 
 
 def median_of(trials: list[Trial], key: str) -> float:
