@@ -17,6 +17,8 @@ from experiments.selection.sets import SETS, candidates_and_test
 from experiments.shared_data import write_table
 from experiments.trial_table import TrialTable
 from torchdpp.curation.features import FeatureStore
+from torchdpp.curation.predictions import predict
+from torchdpp.descriptors.pretrained.names import load_teacher
 from torchdpp.study.forecast import Forecast
 from torchdpp.study.judges import JudgedFrames
 from torchdpp.study.network.judge import NETWORK_VERSION, NetworkJudge
@@ -57,6 +59,13 @@ def mean_logs(name: str) -> tuple[np.ndarray, np.ndarray]:
     return tuple(logs.reshape(2, len(METHODS), 2, -1).mean(axis=3))
 
 
+def force_scale(name: str) -> float:
+    """The size of the teacher's forces on the test frames, over that of the true ones."""
+    test = candidates_and_test(name)[1]
+    predicted = predict(load_teacher("chgnet"), test, FeatureStore(True, None))
+    return float(predicted.forces.std() / labels_of(test).forces.std())
+
+
 def check(name: str) -> list[float]:
     """The gain as forecast and as found, and the forecast's error and atoms over the true ones.
 
@@ -71,10 +80,10 @@ def check(name: str) -> list[float]:
 
 
 def main() -> None:
-    rows = [[name, *check(name)] for name in sys.argv[1:] or SETS]
+    rows = [[name, *check(name), force_scale(name)] for name in sys.argv[1:] or SETS]
     if not sys.argv[1:]:
         headings = ("forecast_gain", "true_gain", "error_over_true", "atoms_over_true")
-        write_table(HERE / "results.csv", ("data", *headings), rows)
+        write_table(HERE / "results.csv", ("data", *headings, "force_scale"), rows)
 
 
 if __name__ == "__main__":

@@ -99,8 +99,9 @@ def forecast() -> Table:
     headings = {
         "Forecast gain": "forecast_gain",
         "True gain": "true_gain",
-        "Forecast error over the true one": "error_over_true",
-        "Forecast atoms over the true ones": "atoms_over_true",
+        "Error, forecast over true": "error_over_true",
+        "Atoms needed, forecast over true": "atoms_over_true",
+        "Size of forces, CHGNet over DFT": "force_scale",
     }
     return columns("forecast/results", {"Set": "data"} | headings, headings.values())
 
