@@ -9,8 +9,8 @@ from torch.testing import assert_close
 from tests.samples import alloys, cluster
 from torchdpp import ACE, featurize, to_batch
 from torchdpp.descriptors.ace import shells
-from torchdpp.descriptors.ace.small_cells import small_cell_edges
 from torchdpp.structures.geometry import Geometry
+from torchdpp.structures.small_cells import small_cell_edges
 
 ELEMENTS = ["H", "C", "O", "Cu", "Au"]
 

@@ -5,6 +5,7 @@ from ase.data import covalent_radii
 
 from torchdpp.structures.neighbours import Edges, pool_edges
 from torchdpp.structures.pool import Pool, geometry_chunks, geometry_of
+from torchdpp.structures.small_cells import quickest_edges
 
 STEEPNESS = 3.5  # of the Morse potential, over the bond's length
 DEPTH_POWER = 0.25  # The well deepens with this power of the product of the atomic numbers.
@@ -12,6 +13,7 @@ REACH = 1.5  # in bond lengths
 MAX_REPULSION = 300.0
 BONDED = 1.25  # Atoms are bonded within this many times the sum of their covalent radii.
 SAMPLE_ATOMS = 20_000
+CHUNK_ATOMS = 2000
 
 
 def likely_forces(pool: Pool) -> np.ndarray:
@@ -22,10 +24,10 @@ def likely_forces(pool: Pool) -> np.ndarray:
     """
     bond_lengths = usual_bond_lengths(pool)
     sizes = []
-    for span, geometry in geometry_chunks(pool, SAMPLE_ATOMS):
+    for span, geometry in geometry_chunks(pool, CHUNK_ATOMS):
         numbers, present = geometry.numbers, np.unique(geometry.numbers)
         reach = REACH * bond_lengths[np.ix_(present, present)].max()
-        edges = pool_edges(pool, geometry, span.start, reach)
+        edges = quickest_edges(pool, geometry, span.start, reach)
         lengths = np.linalg.norm(edges.vectors, axis=1)
         relative = lengths / bond_lengths[numbers[edges.centres], numbers[edges.neighbours]]
         attraction = np.exp(STEEPNESS * (1 - relative)).clip(max=MAX_REPULSION**0.5)

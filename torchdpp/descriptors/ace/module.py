@@ -15,12 +15,12 @@ from torchdpp.descriptors.ace.graded import graded_layout
 from torchdpp.descriptors.ace.gradients import summed_gradients
 from torchdpp.descriptors.ace.layout import MAX_FUNCTIONS
 from torchdpp.descriptors.ace.shells import Shells
-from torchdpp.descriptors.ace.small_cells import small_cell_edges
 from torchdpp.numerics.checks import real_number, whole_number
 from torchdpp.numerics.pooling import pool_sites
 from torchdpp.structures.edges import edge_vectors
-from torchdpp.structures.neighbours import pool_edges, suggest_cutoff
+from torchdpp.structures.neighbours import suggest_cutoff
 from torchdpp.structures.pool import Pool, as_pool, geometry_of
+from torchdpp.structures.small_cells import quickest_edges
 
 if TYPE_CHECKING:
     from torch_geometric.data import Batch
@@ -157,9 +157,7 @@ class ACE(nn.Module):
     def describe_frames(self, frames: Pool, reduce: str, device: torch.device) -> Tensor:
         """What ``featurize`` gives for a few frames, without the detour through a PyG batch."""
         geometry = geometry_of(frames)
-        edges = small_cell_edges(geometry, self.cutoff)
-        if edges is None:
-            edges = pool_edges(frames, geometry, 0, self.cutoff)
+        edges = quickest_edges(frames, geometry, 0, self.cutoff)
         blocks = Shells(self._basis, geometry.numbers, edges, device).site_sums()
         if reduce not in ("mean", "sum"):
             sites = torch.cat([self._basis.columns(sums) for _, sums in blocks])

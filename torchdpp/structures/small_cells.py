@@ -7,9 +7,16 @@ import numpy as np
 
 from torchdpp.structures.geometry import Geometry
 from torchdpp.structures.limits import MIN_DISTANCE
-from torchdpp.structures.neighbours import Edges
+from torchdpp.structures.neighbours import Edges, pool_edges
+from torchdpp.structures.pool import Pool
 
 MAX_IMAGES = 3000  # of all atoms of a frame. Beyond that, a cell list is faster.
+
+
+def quickest_edges(pool: Pool, geometry: Geometry, first: int, cutoff: float) -> Edges:
+    """What ``pool_edges`` gives, in another order. It suits chunks of a few thousand atoms."""
+    edges = small_cell_edges(geometry, cutoff)
+    return pool_edges(pool, geometry, first, cutoff) if edges is None else edges
 
 
 def small_cell_edges(geometry: Geometry, cutoff: float) -> Edges | None:
