@@ -36,7 +36,9 @@ $(VENV)/.base: pyproject.toml constraints.txt
 	$(PIP) -e .
 	@touch $@
 
-# Compiling every module of these packages takes minutes, and few of them are ever imported.
+# Compiling every module of these packages takes minutes, and few of them are ever imported. Those
+# few are compiled when they first are, and must be kept for the processes that follow.
+unexport PYTHONDONTWRITEBYTECODE
 $(VENV)/.test $(VENV)/.experiments: $(VENV)/.%: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
 	$(PIP) --no-compile -e ".[$*]"
