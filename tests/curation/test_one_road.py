@@ -24,6 +24,7 @@ from torchdpp.curation import features as feature_module
 from torchdpp.dpp import process
 from torchdpp.structures.splitting import split_by_group
 from torchdpp.study import comparison
+from torchdpp.study.network import training
 from torchdpp.study.tables import write_tables
 
 BASIS = ACE(["Cu", "Au"], 4.0, 3, 4)
@@ -85,6 +86,7 @@ def test_every_road_gives_the_same_frames(case, pool, monkeypatch):
     data = CurationDataModule("pool.xyz", k, method, 1, budget=budget, **split, **options)
     assert data.selected.tolist() == among[expected].tolist()
 
+    monkeypatch.setattr(training, "MIN_STEPS", 2)  # Only the subsets matter here.
     monkeypatch.setattr(
         comparison, "write_report", lambda folder, found, _: str(write_tables(folder, found))
     )

@@ -138,7 +138,8 @@ def test_a_forecast_is_the_study_on_the_teacher_s_labels(tmp_path):
 def test_a_forecast_gives_only_a_lower_limit_on_the_labels_for_a_target(tmp_path):
     from ase.calculators.emt import EMT
 
-    frames, study = alloys(60), {"methods": ["random"], "sizes": [4, 36], "degree": 4}
+    frames = alloys(60)
+    study = {"methods": ["random"], "sizes": [4, 36], "degree": 4, "train_on": "energies"}
 
     def answers(target):
         true = compare(frames, tmp_path / "true", target=target, **study)
