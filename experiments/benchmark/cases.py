@@ -81,7 +81,7 @@ def spread(X: torch.Tensor, chosen, reduce=torch.mean) -> float:
 
 def lcmd(device: str):
     X = matrix(3)
-    return partial(peers.bmdal, "lcmd", X.to(device), 1000), partial(spread, X)
+    return partial(peers.lcmd, X.to(device), 1000), partial(spread, X)
 
 
 def maxvol(ours: bool, device: str):

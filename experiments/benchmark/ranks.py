@@ -1,4 +1,4 @@
-"""Time ``torchdpp select`` on W-Be with one rank and with two, on one thread each.
+"""Time ``torchdpp select`` with one rank and with two, on one thread each.
 
     OMP_NUM_THREADS=1 python -m experiments.benchmark.ranks
 
@@ -9,13 +9,16 @@ waiting for the other rank, and so for the other work of a busy machine.
 import gzip
 import os
 import socket
+import statistics
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
 from experiments.shared_data import REFERENCE, write_table
+from experiments.trajectories.files import ATOMS, WRITERS
 
+DUMP_ATOMS, TURNS = 2_000_000, 3
 RANK = """
 import sys, time
 from torchdpp.cli.main import main
@@ -24,27 +27,35 @@ print("seconds", time.process_time())
 """
 
 
-def seconds(ranks: int, pool: Path) -> float:
+def seconds(ranks: int, pool: Path, *options: str) -> float:
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     launch = f"-m torch.distributed.run --nproc-per-node {ranks} --no-python "
     launch += f"--master-addr 127.0.0.1 --master-port {port}"
-    arguments = ["select", pool, "-k", "400", "-o", pool.with_name(f"{ranks}.extxyz")]
+    arguments = ["select", pool, *options, "-k", "400", "-o", pool.with_name(f"{ranks}.extxyz")]
     command = [sys.executable, *launch.split(), sys.executable, "-c", RANK, *arguments]
     output = subprocess.check_output(command, env=os.environ | {"TORCHDPP_CACHE": "off"}, text=True)
     return max(float(line.split()[1]) for line in output.splitlines() if line.startswith("seconds"))
 
 
+def measure(job: str, pool: Path, *options: str) -> list:
+    turns = [[seconds(ranks, pool, *options) for ranks in (1, 2)] for _ in range(TURNS)]
+    one, two = map(statistics.median, zip(*turns, strict=True))
+    return [job, one, two, two / one]
+
+
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
-        pool = Path(folder, "wbe.extxyz")
-        pool.write_bytes(gzip.decompress((REFERENCE / "wbe.extxyz.gz").read_bytes()))
-        one, two = seconds(1, pool), seconds(2, pool)
+        wbe, dump = Path(folder, "wbe.extxyz"), Path(folder, "md.dump")
+        wbe.write_bytes(gzip.decompress((REFERENCE / "wbe.extxyz.gz").read_bytes()))
+        WRITERS[dump.name](dump, DUMP_ATOMS // ATOMS)
+        rows = [
+            measure("W-Be, 441,224 atoms", wbe),
+            measure("a LAMMPS dump of 2 million atoms", dump, "--type-map", "Be", "W"),
+        ]
     headings = ("job", "one_rank_seconds", "two_ranks_seconds", "share")
-    write_table(
-        Path(__file__).with_suffix(".csv"), headings, [["select -k 400", one, two, two / one]]
-    )
+    write_table(Path(__file__).with_suffix(".csv"), headings, rows)
 
 
 if __name__ == "__main__":

@@ -98,7 +98,7 @@ def main() -> None:
                 round(peer["mb"]),
                 *checked,
             ]
-    write_table(path, HEADINGS, [rows[name] for name in CASES if name in rows])
+            write_table(path, HEADINGS, [rows[name] for name in CASES if name in rows])
     if any(str(row[-1]) == "False" for row in rows.values()):
         raise SystemExit("An answer was not as good as the peer's.")
 

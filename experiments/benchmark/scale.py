@@ -85,6 +85,12 @@ JOBS = {
         for m in ("dpp", "auto")
     },
     **{
+        f"select on W-Be, with CHGNet as {role}": partial(
+            command, REFERENCE / "wbe.extxyz.gz", f"--{role}", "chgnet"
+        )
+        for role in ("descriptor", "teacher")
+    },
+    **{
         f"{m}, memory map of {n:,} x 128": partial(memory_map, n, m)
         for m in ("dpp", "auto", "kmeans", "random")
         for n in (10**6, 10**7)
