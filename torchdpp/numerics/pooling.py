@@ -29,13 +29,11 @@ def pool_rows(rows: Rows, counts: np.ndarray, reduce: str) -> Rows:
     if reduce == "none":
         return rows
     starts = np.concatenate([[0], counts.cumsum()])
-    parts = []
+    pooled = rows.zeros(len(counts), rows.width * (3 if reduce == "extremes" else 1))
     for run in runs_of(counts, BLOCK_ENTRIES // rows.width):
         sites = rows.read(slice(int(starts[run.start]), int(starts[run.stop])))
-        parts.append(pool_sites(sites, counts[run], reduce))
-    if not parts:
-        return Rows.of(rows.zeros(0, rows.width * (3 if reduce == "extremes" else 1)))
-    return as_rows(torch.cat(parts))
+        pooled[run] = pool_sites(sites, counts[run], reduce)
+    return as_rows(pooled) if len(pooled) else Rows.of(pooled)
 
 
 def pool_lone_sites(rows: Rows, reduce: str) -> Rows:
