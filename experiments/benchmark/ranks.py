@@ -15,10 +15,20 @@ import sys
 import tempfile
 from pathlib import Path
 
-from experiments.shared_data import REFERENCE, write_table
+from experiments.shared_data import REFERENCE
 from experiments.trajectories.files import ATOMS, WRITERS
+from experiments.trial_table import TrialTable
+from torchdpp.selectors.auto import Auto
 
-DUMP_ATOMS, TURNS = 2_000_000, 3
+RESULTS = TrialTable(
+    Path(__file__).with_suffix(".csv"), ("job",), ("one_rank_seconds", "two_ranks_seconds", "share")
+)
+# Each pool's atoms, if it is made here, and how many times it is timed.
+JOBS = {
+    "W-Be, 441,224 atoms": (None, 3),
+    "a LAMMPS dump of 2 million atoms": (2_000_000, 3),
+    "a LAMMPS dump of 10 million atoms": (10_000_000, 1),
+}
 RANK = """
 import sys, time
 from torchdpp.cli.main import main
@@ -39,24 +49,20 @@ def seconds(ranks: int, pool: Path, *options: str) -> float:
     return max(float(line.split()[1]) for line in output.splitlines() if line.startswith("seconds"))
 
 
-def measure(job: str, pool: Path, *options: str) -> list:
-    turns = [[seconds(ranks, pool, *options) for ranks in (1, 2)] for _ in range(TURNS)]
-    one, two = map(statistics.median, zip(*turns, strict=True))
-    return [job, one, two, two / one]
-
-
-def main() -> None:
+def measure(job: str) -> list[float]:
+    atoms, turns = JOBS[job]
     with tempfile.TemporaryDirectory() as folder:
-        wbe, dump = Path(folder, "wbe.extxyz"), Path(folder, "md.dump")
-        wbe.write_bytes(gzip.decompress((REFERENCE / "wbe.extxyz.gz").read_bytes()))
-        WRITERS[dump.name](dump, DUMP_ATOMS // ATOMS)
-        rows = [
-            measure("W-Be, 441,224 atoms", wbe),
-            measure("a LAMMPS dump of 2 million atoms", dump, "--type-map", "Be", "W"),
-        ]
-    headings = ("job", "one_rank_seconds", "two_ranks_seconds", "share")
-    write_table(Path(__file__).with_suffix(".csv"), headings, rows)
+        if atoms is None:
+            pool, options = Path(folder, "wbe.extxyz"), []
+            pool.write_bytes(gzip.decompress((REFERENCE / "wbe.extxyz.gz").read_bytes()))
+        else:
+            pool, options = Path(folder, "md.dump"), ["--type-map", "Be", "W"]
+            WRITERS[pool.name](pool, atoms // ATOMS)
+        times = [[seconds(ranks, pool, *options) for ranks in (1, 2)] for _ in range(turns)]
+    one, two = map(statistics.median, zip(*times, strict=True))
+    return [one, two, two / one]
 
 
 if __name__ == "__main__":
-    main()
+    for job in JOBS:
+        print(RESULTS.row((job,), Auto.version, measure))
