@@ -39,6 +39,21 @@ def headline() -> Table:
     return [["Error over random's", *ERRORS], *body]
 
 
+def headline_with_a_teacher() -> Table:
+    arms = {
+        "Selected": ("none", "auto", "1"),
+        "Selected, with CHGNet's stand-ins": ("chgnet", "auto", "1"),
+        "Six times as many at random": ("none", "random", "6"),
+    }
+    figures = [ratio(relabelled(*arm)["all"]) for arm in arms.values()]
+    return [["400 labelled atoms", *arms], ["Force RMSE over random's", *figures]]
+
+
+def relabelled(teacher: str, method: str, times: str) -> dict[str, str]:
+    arm = {"teacher": teacher, "method": method, "times": times}
+    return row_with("relabelling/ratios", metric="force_rmse", **arm)
+
+
 def selection_sets() -> Table:
     methods = {"`auto`": "auto", "For energies": "auto for energies", "`dpp`": "dpp"}
     methods |= {name: name for name in ("LCMD", "QUESTS", "DIRECT")}
@@ -84,15 +99,7 @@ def relabelling() -> Table:
         "Random × 6": ("none", "random", "6"),
         "Random × 20": ("none", "random", "20"),
     }
-    name = "relabelling/ratios"
-    return by_set(
-        {
-            heading: row_with(
-                name, metric="force_rmse", teacher=teacher, method=method, times=times
-            )
-            for heading, (teacher, method, times) in arms.items()
-        }
-    )
+    return by_set({heading: relabelled(*arm) for heading, arm in arms.items()})
 
 
 def forecast() -> Table:
@@ -120,6 +127,7 @@ def speed() -> Table:
 
 TABLES: dict[str, Callable[[], Table]] = {
     "headline": headline,
+    "headline_with_a_teacher": headline_with_a_teacher,
     "selection_sets": selection_sets,
     "selection_errors": selection_errors,
     "networks": networks,
