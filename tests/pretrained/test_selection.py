@@ -21,6 +21,9 @@ from torchdpp import (
 from torchdpp.cli.main import main
 from torchdpp.descriptors import cache
 from torchdpp.descriptors.pretrained.chgnet import CHGNet
+from torchdpp.study import comparison
+from torchdpp.study.answer import answer
+from torchdpp.study.tables import write_tables
 from torchdpp_models import LinearACE
 
 
@@ -135,9 +138,14 @@ def test_a_forecast_is_the_study_on_the_teacher_s_labels(tmp_path):
         compare(frames, tmp_path / "true", teacher=EMT(), **study)
 
 
-def test_a_forecast_gives_only_a_lower_limit_on_the_labels_for_a_target(tmp_path):
+def test_a_forecast_gives_only_a_lower_limit_on_the_labels_for_a_target(tmp_path, monkeypatch):
     from ase.calculators.emt import EMT
 
+    def without_figures(folder, found, target):
+        write_tables(folder, found)
+        return answer(found, target)
+
+    monkeypatch.setattr(comparison, "write_report", without_figures)
     frames = alloys(60)
     study = {"methods": ["random"], "sizes": [4, 36], "degree": 4, "train_on": "energies"}
 
