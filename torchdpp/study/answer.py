@@ -6,10 +6,15 @@ from torchdpp.study.findings import Findings
 from torchdpp.study.journal import Trial
 from torchdpp.study.statistics import Curve, best_method, curve, rounded, size_to_match, verdict
 
+TARGET = "To reach {:g} {}, {}."
 # These say no more than the check against true labels supports (docs/results.md).
 FORECAST = (
     "This is a forecast on a teacher's labels, not on DFT. {} The gain over random usually "
     "carries over to DFT labels, but the errors there may be up to twice as large."
+)
+FORECAST_TARGET = (
+    "To reach {:g} {} on DFT labels, {}. "
+    "A forecast gives no upper limit, and the true need can be many times larger."
 )
 LEAST_SHARE_OF_FORECAST = 0.5  # of the labels that it needs, which DFT labels need too
 
@@ -29,20 +34,14 @@ def answer(found: Findings, target: float | None = None) -> str:
     details = "; ".join(f"{method} {_outcome(trials)}" for method, trials in outcomes.items())
     first = verdict(curves, dict(sorted(random.items())), size, found.unit, quantity, scale)
     text = f"{first} At that size, {details}.{_caveat(outcomes)}"
+    needed, target_sentence = _needed, TARGET
     if found.is_forecast:
-        text = FORECAST.format(text)
+        text, needed, target_sentence = FORECAST.format(text), _least_needed, FORECAST_TARGET
     if target is None:
         return text
-    known, needed = curves | {"random": random}, _least_needed if found.is_forecast else _needed
-    needs = " and ".join(
-        f"{name} needs {needed(known[name], target, found.unit)}" for name in outcomes
-    )
-    if found.is_forecast:
-        return (
-            f"{text} To reach {target:g} {scale} on DFT labels, {needs}. "
-            "A forecast gives no upper limit, and the true need can be many times larger."
-        )
-    return f"{text} To reach {target:g} {scale}, {needs}."
+    known = curves | {"random": random}
+    needs = (f"{name} needs {needed(known[name], target, found.unit)}" for name in outcomes)
+    return f"{text} {target_sentence.format(target, scale, ' and '.join(needs))}"
 
 
 def _size_for(errors: Curve, target: float) -> float:
@@ -62,10 +61,11 @@ def _needed(errors: Curve, target: float, unit: str) -> str:
 
 def _least_needed(errors: Curve, target: float, unit: str) -> str:
     """What a forecast can say of true labels."""
-    size = min(_size_for(errors, target), max(errors))
-    if size == min(errors) and np.median(errors[size]) <= target / 1e3:
+    size = _size_for(errors, target)
+    if size == min(errors):
         return f"perhaps fewer than {size:,.10g} {unit}"
-    return f"at least {rounded(np.ceil(LEAST_SHARE_OF_FORECAST * size), 2)} {unit}"
+    least = np.ceil(LEAST_SHARE_OF_FORECAST * min(size, max(errors)))
+    return f"at least {rounded(least, 2)} {unit}"
 
 
 def median_of(trials: list[Trial], key: str) -> float:
