@@ -14,6 +14,7 @@ from torchdpp.comparison.network_judge import NetworkJudge
 from torchdpp.comparison.statistics import errors
 from torchdpp.descriptors.spectrum import PowerSpectrum
 from torchdpp.potentials import quick_network
+from torchdpp.structures.graphs import Graph, to_batch
 from torchdpp.structures.supervision import labels_of
 
 FRAMES, SPECTRUM = Pool(alloys(60)), PowerSpectrum(["Cu", "Au"], 4.5)
@@ -52,6 +53,30 @@ def test_forces_are_the_slopes_of_an_invariant_energy(short):
     slope = (predict(0.005)[0] - predict(-0.005)[0]) / 0.01
     assert predict()[1][1, 2] == pytest.approx(-slope, abs=2e-3)
     assert predict(angle=40)[0] == pytest.approx(predict()[0], abs=1e-4)
+
+
+def test_the_written_gradients_are_autograd_s():
+    frames = alloys(32)
+    for number, atoms in enumerate(frames):
+        atoms.info["config_weight"] = 1 + number % 3
+    data = quick_network.TrainingSet(Pool(frames), SPECTRUM, 2, seed=0)
+    batch, first = data.batch(0), data.frames[data.runs[0]]
+    torch.manual_seed(0)
+    network = quick_network.SiteNetwork(batch.descriptors, 2)
+    torch.nn.init.normal_(network.by_element)
+    network.set_gradients(batch, 0.5)
+
+    potential, loss = quick_network.QuickPotential(SPECTRUM, network, data).train(), 0
+    for atoms in first:
+        graph = Graph.of_batch(to_batch(atoms, SPECTRUM.cutoff), SPECTRUM.cutoff)
+        found = potential.evaluate(graph, forces=True, stress=False, features=False)
+        of_forces = (found["forces"] - torch.from_numpy(atoms.get_forces())).square().sum() / 3
+        of_energy = (found["energy"][0] - atoms.get_potential_energy()).square() / len(atoms)
+        squares = of_forces + quick_network.ENERGY_WEIGHT * of_energy
+        loss += 0.5 * atoms.info["config_weight"] * squares / data.force_scale**2
+    weights = list(network.parameters())
+    for own, expected in zip(weights, torch.autograd.grad(loss, weights), strict=True):
+        assert_close(own.grad, expected, atol=1e-3 * float(expected.abs().max()), rtol=0)
 
 
 def test_it_learns_even_where_some_forces_are_missing():

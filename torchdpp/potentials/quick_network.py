@@ -43,24 +43,63 @@ class SiteNetwork(nn.Module):
         self.second, self.last = nn.Linear(WIDTH, WIDTH), nn.Linear(WIDTH, 1)
         self.by_element = nn.Parameter(torch.zeros(elements, 2, WIDTH))
 
-    def forward(self, descriptors: Tensor, species: Tensor) -> tuple[Tensor, Tensor]:
-        """``[sites]`` energies, and their ``[sites, d]`` derivatives by the descriptors.
-
-        The derivatives are written out, because autograd would make training twice as slow.
-        """
+    def forward(self, descriptors: Tensor, species: Tensor) -> Tensor:
+        """``[sites]`` energies."""
         scale, shift = self.by_element[species].unbind(dim=1)
-        scale = 1 + scale
-        first = self.first((descriptors - self.mean) / self.spread) * scale + shift
-        second = self.second(silu(first))
-        energies = self.last(silu(second))[:, 0]
-        by_first = (self.last.weight * _silu_slope(second)) @ self.second.weight
-        by_input = (by_first * _silu_slope(first) * scale) @ self.first.weight
-        return energies, by_input / self.spread
+        first = self.first((descriptors - self.mean) / self.spread) * (1 + scale) + shift
+        return self.last(silu(self.second(silu(first))))[:, 0]
+
+    @torch.no_grad()
+    def set_gradients(self, batch: "TrainingBatch", factor: float) -> None:
+        """Of ``factor`` times the batch's loss, by each weight.
+
+        The steps are so small that autograd's bookkeeping would take most of their time. So the
+        chain rule is written out. Here ``e_x`` is the derivative of a site's energy by ``x``, and
+        ``l_x`` that of the loss.
+        """
+        first_weight, second_weight = self.first.weight, self.second.weight
+        last_weight = self.last.weight[0]
+        scale, shift = self.by_element[batch.species].unbind(dim=1)
+        inputs, scale = (batch.descriptors - self.mean) / self.spread, 1 + scale
+        linear = torch.addmm(self.first.bias, inputs, first_weight.T)
+        hidden, slope, curvature = _silu_and_derivatives(shift.addcmul(linear, scale))
+        second = torch.addmm(self.second.bias, hidden, second_weight.T)
+        output, output_slope, output_curvature = _silu_and_derivatives(second)
+
+        e_second = output_slope * last_weight
+        e_hidden = e_second @ second_weight
+        e_first = e_hidden * slope
+        e_linear = e_first * scale
+        energies = torch.addmv(self.last.bias, output, last_weight)
+        l_energies, l_e_descriptors = batch.loss_slopes(
+            energies, e_linear @ first_weight / self.spread, factor
+        )
+
+        # The loss's derivative goes back through the forces, and then through the energies.
+        l_e_inputs = l_e_descriptors / self.spread
+        l_e_linear = l_e_inputs @ first_weight.T
+        l_e_first = l_e_linear * scale
+        l_e_hidden = l_e_first * slope
+        l_e_second = l_e_hidden @ second_weight.T
+        l_second = l_e_second * last_weight * output_curvature + l_energies[:, None] * e_second
+        l_first = l_e_first * e_hidden * curvature + (l_second @ second_weight) * slope
+        l_linear, l_scale = l_first * scale, l_e_linear * e_first + l_first * linear
+
+        first_weight.grad = torch.addmm(l_linear.T @ inputs, e_linear.T, l_e_inputs)
+        second_weight.grad = torch.addmm(l_second.T @ hidden, e_second.T, l_e_hidden)
+        self.last.weight.grad = (l_energies @ output + (l_e_second * output_slope).sum(dim=0))[None]
+        self.first.bias.grad, self.second.bias.grad = l_linear.sum(dim=0), l_second.sum(dim=0)
+        self.last.bias.grad = l_energies.sum()[None]
+        self.by_element.grad = torch.zeros_like(self.by_element).index_add_(
+            0, batch.species, torch.stack([l_scale, l_first], dim=1)
+        )
 
 
-def _silu_slope(values: Tensor) -> Tensor:
+def _silu_and_derivatives(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     gate = values.sigmoid()
-    return gate * (1 + values * (1 - gate))
+    outputs, rest = values * gate, 1 - gate
+    slopes = gate.addcmul(outputs, rest)
+    return outputs, slopes, (gate + slopes).mul_(rest).addcmul_(slopes - gate, gate, value=-1)
 
 
 @dataclass(frozen=True)
@@ -75,6 +114,27 @@ class TrainingBatch:
     forces: Tensor  # [sites, 3]
     energy_weights: Tensor  # [frames]
     force_weights: Tensor  # [sites, 1]
+
+    def loss_slopes(
+        self, energies: Tensor, by_descriptor: Tensor, factor: float
+    ) -> tuple[Tensor, Tensor]:
+        """The derivatives of ``factor`` times the loss by the first two arguments.
+
+        The loss is the squared errors, summed over the sites. A missing label has no error.
+
+        Args:
+            energies: ``[sites]``.
+            by_descriptor: ``[sites, d]``: their derivatives, from which the forces follow.
+            factor: Any number.
+        """
+        slopes, neighbours = self.slopes.values.flatten(1, 2), self.slopes.neighbours
+        by_bond = (by_descriptor[:, None] @ slopes.mT).view(len(energies), -1, 3)
+        forces = by_bond.sum(dim=1)
+        forces.index_add_(0, neighbours.flatten(), by_bond.flatten(0, 1), alpha=-1)
+        pulls = (forces - self.forces).nan_to_num_(0.0) * self.force_weights * (2 * factor / 3)
+        misses = (self.averaging @ energies - self.energies).nan_to_num_(0.0) * self.energy_weights
+        on_bonds = (pulls[:, None] - pulls[neighbours]).view(len(energies), 1, -1)
+        return 2 * factor * ENERGY_WEIGHT * misses @ self.averaging, (on_bonds @ slopes)[:, 0]
 
 
 class TrainingSet:
@@ -150,7 +210,7 @@ class QuickPotential(SitePotential):
     def forward(self, graph: Graph) -> Sites:
         descriptors = self.spectrum.of_graph(graph)
         species = self.spectrum.species(graph.numbers[: graph.wanted])
-        energies, _ = self.network(descriptors, species)
+        energies = self.network(descriptors, species)
         references = torch.from_numpy(self.references)[species]
         return Sites(self.force_scale * energies.double() + references, descriptors)
 
@@ -166,7 +226,6 @@ def train(frames: Pool, spectrum: PowerSpectrum, elements: int, seed: int) -> Qu
     return QuickPotential(spectrum, network, data)
 
 
-@torch.enable_grad()
 def descend(network: SiteNetwork, data: TrainingSet, steps: int, rate: float, seed: int) -> None:
     """Train the network in place, at a learning rate that rises to ``rate`` and falls to zero."""
     weights, rng = list(network.parameters()), generator(seed, 6)
@@ -176,22 +235,9 @@ def descend(network: SiteNetwork, data: TrainingSet, steps: int, rate: float, se
         order = order or rng.permutation(len(data.runs)).tolist()
         decay = math.cos(step / steps * math.pi / 2) ** 2
         optimiser.param_groups[0]["lr"] = rate * min((step + 1) / 30, 1) * decay
-        optimiser.zero_grad()
-        (_loss(network, data.batch(order.pop())) * len(data.runs) / data.atoms).backward()
+        network.set_gradients(data.batch(order.pop()), len(data.runs) / data.atoms)
         torch.nn.utils.clip_grad_norm_(weights, 2.0, foreach=True)
         optimiser.step()
-
-
-def _loss(network: SiteNetwork, batch: TrainingBatch) -> Tensor:
-    """The squared errors, summed over the sites. A missing label has an error of zero."""
-    energies, by_descriptor = network(batch.descriptors, batch.species)
-    by_bond = by_descriptor[:, None] @ batch.slopes.values.flatten(1, 2).mT
-    by_bond, neighbours = by_bond.view(len(energies), -1, 3), batch.slopes.neighbours.flatten()
-    forces = by_bond.sum(dim=1).index_add(0, neighbours, by_bond.flatten(0, 1), alpha=-1)
-    force_errors = (forces - batch.forces).nan_to_num(0.0)
-    energy_errors = (batch.averaging @ energies - batch.energies).nan_to_num(0.0)
-    of_forces = (batch.force_weights * force_errors.square()).sum() / 3
-    return of_forces + ENERGY_WEIGHT * (batch.energy_weights * energy_errors**2).sum()
 
 
 def _reference_energies(shares: np.ndarray, energies: np.ndarray) -> np.ndarray:
