@@ -7,8 +7,10 @@ import numpy as np
 
 import torchdpp
 from experiments.shared_data import REFERENCE, SHIPPED, split
+from torchdpp.structures.splitting import split_by_group
 
 MAX_CANDIDATE_ATOMS, MAX_TEST_ATOMS = 45_000, 20_000
+MAX_TUNING_ATOMS, MAX_VALIDATION_ATOMS = 30_000, 10_000
 
 
 class DataSet(NamedTuple):
@@ -34,9 +36,17 @@ SETS = {
 
 @cache
 def candidates_and_test(name: str) -> tuple[torchdpp.Pool, torchdpp.Pool]:
-    """A third of each simulation set is for testing, so one run's steps fall on both sides."""
+    """A third of each group is for testing, so one run's steps fall on both sides."""
     candidates, test = split(torchdpp.read(SETS[name].path))
     return at_most(candidates, MAX_CANDIDATE_ATOMS), at_most(test, MAX_TEST_ATOMS)
+
+
+@cache
+def candidates_and_validation(name: str) -> tuple[torchdpp.Pool, torchdpp.Pool]:
+    """A second split, of the candidates alone. Settings are tuned on this one."""
+    pool = split(torchdpp.read(SETS[name].path))[0]
+    candidates, validation = (pool[part] for part in split_by_group(pool.groups, [0.33], 1))
+    return at_most(candidates, MAX_TUNING_ATOMS), at_most(validation, MAX_VALIDATION_ATOMS)
 
 
 def at_most(pool: torchdpp.Pool, atoms: int) -> torchdpp.Pool:
