@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ase import Atoms
 
-from torchdpp.curation.descriptor_sources import DEFAULT_BASIS
+from torchdpp.curation.features import DEFAULT_BASIS
 from torchdpp.curation.prepared import PreparedPool
 from torchdpp.curation.selection import Selection, record_path
 from torchdpp.labelling.jobs.sending import check_job_folder, fill_jobs, open_template

@@ -118,7 +118,7 @@ def run(command: str, arguments: list[str]) -> None:
     from torchdpp.cli.printing import progress
     from torchdpp.cli.sharding import PoolCensus, read_shard, warn_of_isolated_atoms
     from torchdpp.curation.candidates import warn_of_large_frames
-    from torchdpp.curation.coverage import draw_to_cover
+    from torchdpp.curation.select_frames import draw_to_cover
     from torchdpp.numerics.ranks import Ranks
 
     template = check_outputs(options)

@@ -20,8 +20,7 @@ from torchdpp.descriptors.ace import ACE
 from torchdpp.descriptors.cache import FeatureStore
 from torchdpp.descriptors.describers import Device
 from torchdpp.descriptors.files import FeatureSource
-from torchdpp.numerics.array_types import Numbers
-from torchdpp.numerics.checks import one_of, real_number, whole_number
+from torchdpp.numerics.checks import Numbers, one_of, real_number, whole_number
 from torchdpp.potentials.contract import SitePotential
 from torchdpp.potentials.names import ModelSource
 from torchdpp.progress import Meter, Progress, meter_for

@@ -13,8 +13,7 @@ from torchdpp.comparison.judges import Judge, JudgedFrames
 from torchdpp.comparison.linear_judge import LinearJudge
 from torchdpp.comparison.network_judge import NETWORK_VERSION, NetworkJudge
 from torchdpp.comparison.trials import Conditions, Job, Journal, Results, Runner, baseline_jobs
-from torchdpp.curation.descriptor_sources import uses_default_basis
-from torchdpp.curation.pool_features import default_basis
+from torchdpp.curation.features import default_basis, uses_default_basis
 from torchdpp.curation.prepared import PreparedPool
 from torchdpp.curation.selection import descriptors_in_words
 from torchdpp.curation.settings import Curation

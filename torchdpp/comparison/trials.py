@@ -15,7 +15,7 @@ from torchdpp.comparison.forecast import Forecast
 from torchdpp.comparison.judges import Judge, JudgedFrames
 from torchdpp.comparison.statistics import errors, relative_errors
 from torchdpp.curation.candidates import POWERS_OF_ATOMS
-from torchdpp.curation.descriptor_sources import input_files
+from torchdpp.curation.features import input_files
 from torchdpp.curation.prepared import PreparedPool
 from torchdpp.descriptors.ace import ACE
 from torchdpp.numerics.rows import Rows
@@ -171,7 +171,7 @@ class Runner:
             return False
         if not selector.reads_features:
             return True
-        fingerprint = prepared.features.descriptors(prepared.reduce).describer.fingerprint
+        fingerprint = prepared.candidates.descriptors(prepared.reduce).describer.fingerprint
         return prepared.reduce == "mean" and fingerprint == self.basis.fingerprint()
 
     def _judged(self, chosen: np.ndarray, record: Trial, seed: int) -> Trial:
@@ -232,9 +232,9 @@ def _choice_digest(prepared: PreparedPool) -> str:
 
 
 def _features_seen(prepared: PreparedPool) -> object:
-    if (outside := prepared.features.outside) is not None:
+    if (outside := prepared.candidates.outside) is not None:
         return _contents(outside.rows), _contents(outside.given), outside.sites
-    parts, describer, _ = prepared.features.descriptors(prepared.reduce)
+    parts, describer, _ = prepared.candidates.descriptors(prepared.reduce)
     known_by = describer.fingerprint
     if known_by is None:
         known_by = parts, [file_digest(path) for path in input_files(prepared.curation)]

@@ -1,35 +1,42 @@
-"""Which frames of a pool may be chosen, at what cost, and which are labelled or kept anyway."""
+"""Which frames of a pool may be chosen, at what cost, and what is known beside them."""
 
 import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
-from torchdpp.curation.absurd_cells import CAUSES, CLOSE, absurd_frames
+from torchdpp.curation.absurd_cells import passing_filters, warn_of_absurd_picks
+from torchdpp.curation.features import (
+    Descriptors,
+    OutsideFeatures,
+    default_basis,
+    load_descriptors,
+    uses_default_basis,
+)
 from torchdpp.curation.settings import Curation
 from torchdpp.curation.target import target_sample
+from torchdpp.descriptors.ace import ACE
 from torchdpp.descriptors.cache import FeatureStore
-from torchdpp.descriptors.describers import CPU
-from torchdpp.numerics.array_types import Numbers
-from torchdpp.numerics.checks import per_row, real_number, row_indices
+from torchdpp.descriptors.describers import CPU, as_describer
+from torchdpp.descriptors.protocol import OneDescriptor
+from torchdpp.numerics.checks import Numbers, per_row, real_number, row_indices
 from torchdpp.numerics.ranks import Ranks
 from torchdpp.potentials.names import load_teacher
 from torchdpp.potentials.teacher import Predictions, predict
 from torchdpp.selectors.machinery.drawing import group_names
 from torchdpp.structures.labels import GROUP_KEY, keys_found
-from torchdpp.structures.neighbours import closest_approach
 from torchdpp.structures.pool import Pool, info_values, place_of, references_only
 from torchdpp.structures.reading import open_pool
 from torchdpp.warning_classes import DataWarning
-from torchdpp.words import counted, some_of
+from torchdpp.words import some_of
 
 ISOLATED_ATOM = "IsolatedAtom"
 POWERS_OF_ATOMS = {"atoms": 1, "atoms^3": 3, "atoms3": 3, "atoms**3": 3}
 MANY_ATOMS, TOO_MANY_ATOMS = 200, 1000  # in a frame that is to be labelled by DFT
-NAMED_PICKS = 3  # in a warning
 CUT_ADVICE = (
     "If frames are too large to label, cut small cells out of them: "
     "torchdpp cut POOL --given LABELLED --max-atoms 120 -n 20 -o cells.extxyz"
@@ -70,11 +77,9 @@ class Candidates:
         self.target = None if curation.target is None else open_pool(curation.target)
         self.target_sample = None if self.target is None else target_sample(self.target)
 
-        usable, self.left_out = _far_enough_apart(pool, among, curation.min_distance)
-        if curation.skip_absurd:
-            absurd = absurd_frames(pool[usable])
-            self.left_out += [_with_cause(pool, usable[at], flag) for at, flag in absurd.items()]
-            usable = np.delete(usable, list(absurd))
+        usable, self.left_out = passing_filters(
+            pool, among, curation.min_distance, curation.skip_absurd
+        )
         if is_shard:
             self.indices = np.concatenate(ranks.gather(usable + ranks.offset(len(pool))))
             self.local, total = usable, sum(ranks.gather(len(pool)))
@@ -92,13 +97,41 @@ class Candidates:
         self.teacher = None if curation.teacher is None else load_teacher(curation.teacher)
         if self.teacher is not None:
             self.teacher.require_elements(pool[among], self.given)
+        self._descriptors: dict[str, Descriptors] = {}
 
     def narrowed(self, among: np.ndarray) -> "Candidates":
-        """Fewer of them, in one process. No file is read again."""
+        """Fewer of them, in one process. No file is read again, and no model loaded."""
         curation = replace(
             self.curation, given=self.given, target=self.target_sample, teacher=self.teacher
         )
-        return Candidates(self.pool, curation, among, self.store, self.ranks)
+        fewer = Candidates(self.pool, curation, among, self.store, self.ranks)
+        fewer.outside, fewer._named = self.outside, self._named
+        return fewer
+
+    @cached_property
+    def outside(self) -> OutsideFeatures | None:
+        """The user's own features, if they take the place of descriptors."""
+        return None if self.curation.features is None else OutsideFeatures(self.curation, self.pool)
+
+    def descriptors(self, reduce: str) -> Descriptors:
+        """The default basis is smaller where more rows are kept, so it depends on ``reduce``."""
+        if reduce not in self._descriptors:
+            named = self._named
+            basis = self._default_basis(reduce) if uses_default_basis(self.curation) else None
+            parts = [cast(OneDescriptor, basis if part is None else part) for part in named]
+            describer = as_describer(parts[0] if len(parts) == 1 else parts, self.pool)
+            self._descriptors[reduce] = Descriptors(parts, describer, basis)
+        return self._descriptors[reduce]
+
+    @cached_property
+    def _named(self) -> list[OneDescriptor | None]:
+        return load_descriptors(self.curation)
+
+    def _default_basis(self, reduce: str) -> ACE:
+        others = [part for part in (self.given, self.target_sample) if part]
+        if self.is_shard:
+            return default_basis(self.frames, reduce, self.curation, others, self.ranks)
+        return default_basis(self.pool[self.indices], reduce, self.curation, others)
 
     @cached_property
     def labelled(self) -> list[Pool]:
@@ -146,34 +179,13 @@ class Candidates:
                 f"because the {len(self.kept)} frames to keep cost {self.cost_of_kept:g}. "
                 "Raise the budget, or keep fewer frames.",
                 DataWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
 
     def warn_of_absurd_picks(self, chosen: np.ndarray) -> None:
-        """Of those that ``inspect`` would call absurd. Kept frames were asked for by name."""
+        """Kept frames were asked for by name, so they do not count."""
         picks = chosen[~np.isin(chosen, self.kept)]
-        own = picks - (self.ranks.offset(len(self.pool)) if self.is_shard else 0)
-        own = np.sort(own[(own >= 0) & (own < len(self.pool))])
-        found = [
-            (flag, _with_cause(self.pool, own[at], flag))
-            for at, flag in absurd_frames(self.pool[own]).items()
-        ]
-        if self.is_shard:
-            found = [entry for part in self.ranks.gather(found) for entry in part]
-        if not found:
-            return
-        flags, lines = zip(*found, strict=True)
-        option = "--skip-absurd (skip_absurd=True)"
-        if set(flags) == {"close_atoms"}:
-            option = f"--min-distance {CLOSE} (min_distance={CLOSE})"
-        more = f"; and {len(lines) - NAMED_PICKS} more" if len(lines) > NAMED_PICKS else ""
-        warnings.warn(
-            f"{len(lines):,} of the {counted(len(picks), 'pick')} "
-            f"{'looks' if len(lines) == 1 else 'look'} absurd: "
-            f"{'; '.join(lines[:NAMED_PICKS])}{more}. To leave such frames out, pass {option}.",
-            DataWarning,
-            stacklevel=3,
-        )
+        warn_of_absurd_picks(self.pool, picks, self.ranks if self.is_shard else Ranks())
 
     def _cost_of(self, frames: np.ndarray) -> np.ndarray:
         """From ``"atoms"``, ``"atoms^3"``, a per-frame key or an array."""
@@ -260,24 +272,6 @@ def warn_of_large_frames(atom_counts: np.ndarray, noun: str = "frames") -> None:
             DataWarning,
             stacklevel=3,
         )
-
-
-def _far_enough_apart(
-    pool: Pool, among: np.ndarray, min_distance: float | None
-) -> tuple[np.ndarray, list[str]]:
-    if min_distance is None:
-        return among, []
-    ratios = closest_approach(pool[among], min_distance)
-    too_close = ratios < min_distance
-    left_out = [
-        f"{place_of(pool, int(index))}: two atoms are at {ratio:.2f} of their covalent radii's sum"
-        for index, ratio in zip(among[too_close], ratios[too_close], strict=True)
-    ]
-    return among[~too_close], left_out
-
-
-def _with_cause(pool: Pool, index: int, flag: str) -> str:
-    return f"{place_of(pool, int(index))}: {CAUSES[flag]}"
 
 
 def _share_of(frames: np.ndarray, pool: Pool, ranks: Ranks) -> np.ndarray:

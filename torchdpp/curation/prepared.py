@@ -12,22 +12,19 @@ from torch import Tensor
 from torch.distributed import ProcessGroup
 
 from torchdpp.curation.candidates import Candidates, warn_of_left_out
-from torchdpp.curation.descriptor_sources import check_sources, input_files, names_a_network
+from torchdpp.curation.features import check_sources, input_files, names_a_network
 from torchdpp.curation.force_design import ForceDesign
-from torchdpp.curation.pool_features import PoolFeatures
 from torchdpp.curation.selection import Selection, recorded_settings
 from torchdpp.curation.settings import Curation
 from torchdpp.curation.target import warn_of_missing_elements
-from torchdpp.curation.tasks import task_for
+from torchdpp.curation.tasks import default_level, described, reduction, task_for
 from torchdpp.descriptors.cache import FeatureStore
 from torchdpp.descriptors.describers import CPU
-from torchdpp.numerics.array_types import Indices
-from torchdpp.numerics.checks import distinct_indices, whole_number
+from torchdpp.numerics.checks import Indices, distinct_indices, whole_number
 from torchdpp.numerics.ranks import Ranks
 from torchdpp.numerics.rows import Rows
 from torchdpp.numerics.seeds import generator
 from torchdpp.progress import Meter, Progress, meter_for
-from torchdpp.selectors.base import Selector
 from torchdpp.selectors.dispatch import Method, as_selector, require_use_of
 from torchdpp.selectors.machinery.drawing import Draws, SmallBudgetError, budget_of
 from torchdpp.selectors.machinery.points import representation_weights
@@ -95,7 +92,6 @@ class PreparedPool:
         meter = meter_for(progress, meter)
         self.store = store or FeatureStore(curation.cache, curation.device, meter)
         self.candidates = Candidates(self.pool, curation, considered, self.store, ranks, is_shard)
-        self.features = PoolFeatures(self.candidates)
         self._use(curation if strict else _suited_to(curation.method, curation))
         if (target := self.candidates.target) is not None:
             parts = [self.candidates.frames, *self.candidates.labelled]
@@ -114,13 +110,10 @@ class PreparedPool:
 
         It warns of absurd picks, unless it ``is_trial``, whose frames are not sent for labels.
         """
-        to_spend = self._checked_amount(k, seed, budget)
-        source = self._shortlist(to_spend, seed) if self._needs_shortlist else self
-        indices = source._spend(to_spend, seed)
-        self.candidates.warn_if_past(budget, indices.numpy())
-        if not is_trial:
-            self.candidates.warn_of_absurd_picks(indices.numpy())
-        basis = source.features.basis(self.reduce)
+        source, indices = self._choose(k, seed, budget, is_trial)
+        to_spend, basis = budget_of(k, budget, self.curation.cost), None
+        if source.candidates.outside is None:
+            basis = source.candidates.descriptors(self.reduce).basis
         settings = recorded_settings(self.curation, self.level, to_spend, seed, basis)
         if source is not self:
             settings["shortlist"] = self.curation.shortlist
@@ -139,13 +132,8 @@ class PreparedPool:
         is_trial: bool = False,
     ) -> Tensor:
         """Only the indices of ``draw``: int64, into the pool, on the CPU."""
-        to_spend = self._checked_amount(k, seed, budget)
-        source = self._shortlist(to_spend, seed) if self._needs_shortlist else self
+        source, indices = self._choose(k, seed, budget, is_trial)
         warn_of_left_out("The teacher", list(source.candidates.absurd.values()))
-        indices = source._spend(to_spend, seed)
-        self.candidates.warn_if_past(budget, indices.numpy())
-        if not is_trial:
-            self.candidates.warn_of_absurd_picks(indices.numpy())
         return indices
 
     def with_method(self, method: Method) -> "PreparedPool":
@@ -163,7 +151,7 @@ class PreparedPool:
         if self._draws is None:
             candidates, min_per_group = self.candidates, self.curation.min_per_group
             groups = candidates.groups_of(candidates.local) if min_per_group else None
-            task = task_for(self.selector, self.features, self.reduce, self.curation.weights)
+            task = task_for(self.selector, candidates, self.reduce, self.curation.weights)
             is_excluded = ~np.isin(candidates.indices, candidates.allowed)
             is_excluded[list(candidates.absurd)] = True
             exclude = np.flatnonzero(is_excluded)
@@ -186,9 +174,9 @@ class PreparedPool:
 
     def mean_features(self) -> Rows:
         """A row for every frame of the pool, candidate or not, as a map of it needs."""
-        if self.features.outside is not None:
-            return self.features.outside.of(np.arange(len(self.pool)), "mean").rows
-        describer = self.features.descriptors(self.reduce).describer
+        if self.candidates.outside is not None:
+            return self.candidates.outside.of(np.arange(len(self.pool)), "mean").rows
+        describer = self.candidates.descriptors(self.reduce).describer
         if describer.teachers and self._needs_shortlist:
             return self._on_ace.mean_features()
         return self.store.rows(describer, [self.pool], "mean")[0]
@@ -221,13 +209,13 @@ class PreparedPool:
         self.curation, self.selector = curation, as_selector(curation.method)
         self._draws = self._force_design = None
         given = curation.given_features if curation.given is None else curation.given
-        group, outside = self.candidates.ranks.group, self.features.outside
+        group, outside = self.candidates.ranks.group, self.candidates.outside
         asked = {"given": given, "target": curation.target, "weights": curation.weights}
         require_use_of(self.selector, asked | {"process_group": group})
         if curation.config_weights and group is not None:
             raise ValueError("config_weights needs the whole pool in one process.")
-        self.level = curation.level or _default_level(curation, self.selector, self.features)
-        self.reduce = _reduction(self.selector, self.level)
+        self.level = curation.level or default_level(curation, self.selector, self.candidates)
+        self.reduce = reduction(self.selector, self.level)
         if self.level != "frames" and outside and outside.sites is None:
             raise ValueError(f"The level {self.level} needs features with a row for each atom.")
         if self.level == "forces" and self.selector.reads_features:
@@ -238,7 +226,10 @@ class PreparedPool:
                     "and takes no groups."
                 )
 
-    def _checked_amount(self, k: int | None, seed: int | None, budget: float | None) -> float:
+    def _choose(
+        self, k: int | None, seed: int | None, budget: float | None, is_trial: bool
+    ) -> tuple["PreparedPool", Tensor]:
+        """What was drawn from, which is this pool or its shortlist, and the indices."""
         to_spend = budget_of(k, budget, self.curation.cost)
         if seed is not None:
             whole_number("seed", seed)
@@ -248,7 +239,12 @@ class PreparedPool:
             raise ValueError(f"k is {k}, but the pool has only {len(self.usable)} usable frames.")
         _ = self.candidates.cost  # A missing key is found before the teacher's long pass.
         self.candidates.check_large_frames_fit(to_spend)
-        return to_spend
+        source = self._shortlist(to_spend, seed) if self._needs_shortlist else self
+        indices = source._spend(to_spend, seed)
+        self.candidates.warn_if_past(budget, indices.numpy())
+        if not is_trial:
+            self.candidates.warn_of_absurd_picks(indices.numpy())
+        return source, indices
 
     @torch.no_grad()
     def _spend(self, to_spend: float, seed: int | None) -> Tensor:
@@ -278,7 +274,7 @@ class PreparedPool:
         if self.level != "forces" or not self.selector.reads_features:
             return self.describe()
         if self._force_design is None:
-            describer = self.features.descriptors(self.reduce).describer
+            describer = self.candidates.descriptors(self.reduce).describer
             if describer.gradients is None:
                 raise ValueError("The level forces needs a descriptor with gradients, such as ACE.")
             self._force_design = ForceDesign(self.describe(), describer, self.candidates)
@@ -286,7 +282,10 @@ class PreparedPool:
 
     def _config_weights(self, indices: Tensor) -> Tensor:
         """A kept frame stands for itself, so its weight is one."""
-        task, drawn = self.features.task(self.reduce), len(indices) - len(self.candidates.kept)
+        task, drawn = (
+            described(self.candidates, self.reduce),
+            len(indices) - len(self.candidates.kept),
+        )
         places = torch.from_numpy(self.usable.searchsorted(indices[:drawn].numpy()))
         weights = torch.ones(len(indices), dtype=torch.float64)
         if drawn:
@@ -306,8 +305,8 @@ class PreparedPool:
     def _shortlist(self, to_spend: float, seed: int | None) -> "PreparedPool":
         """The same on ACE's picks, which hold what is rare, and a sample of the other frames."""
         candidates, allowed, atoms = self.candidates, self.candidates.allowed, self.pool.atom_counts
-        if self.features.outside is None:
-            for teacher in self.features.descriptors(self.reduce).describer.teachers:
+        if candidates.outside is None:
+            for teacher in candidates.descriptors(self.reduce).describer.teachers:
                 teacher.require_elements(candidates.frames, candidates.given)
         wider = PICKS_PER_ANSWER * to_spend
         if self.curation.cost is None:
@@ -321,7 +320,6 @@ class PreparedPool:
 
         shortlist = copy(self)
         shortlist.candidates = candidates.narrowed(among)
-        shortlist.features = self.features.narrowed(shortlist.candidates)
         shortlist._use(self.curation)
         return shortlist
 
@@ -334,20 +332,6 @@ class PreparedPool:
             given=self.candidates.given, target=self.candidates.target_sample, **settings
         )
         return PreparedPool(self.pool, curation, among=self.usable, meter=self.store.meter)
-
-
-def _default_level(curation: Curation, selector: Selector, features: PoolFeatures) -> str:
-    """A method that suits every level chooses for forces too, unless it is told otherwise."""
-    is_for_forces = curation.train_on == "forces" if curation.train_on else "level" in selector.uses
-    wants_sites = is_for_forces or curation.sites is not None
-    return "sites" if wants_sites and features.has_sites() else "frames"
-
-
-def _reduction(selector: Selector, level: str) -> str:
-    """How a frame's sites become the rows that the selector sees."""
-    if "sites" in selector.uses and (level == "sites" or "level" not in selector.uses):
-        return "none"
-    return "mean" if level == "frames" else "extremes"
 
 
 def _suited_to(method: Method, curation: Curation) -> Curation:

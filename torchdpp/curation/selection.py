@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from torchdpp.curation.candidates import rules_of
-from torchdpp.curation.descriptor_sources import feature_keys, named_sources
+from torchdpp.curation.features import feature_keys, named_sources
 from torchdpp.curation.settings import Curation
 from torchdpp.descriptors.ace import ACE
 from torchdpp.descriptors.protocol import Fingerprinted

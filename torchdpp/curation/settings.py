@@ -10,8 +10,7 @@ from torchdpp.descriptors.cache import Caching
 from torchdpp.descriptors.describers import Device
 from torchdpp.descriptors.files import FeatureSource
 from torchdpp.descriptors.protocol import OneDescriptor
-from torchdpp.numerics.array_types import Indices, Names, Numbers
-from torchdpp.numerics.checks import one_of, real_number, whole_number
+from torchdpp.numerics.checks import Indices, Names, Numbers, one_of, real_number, whole_number
 from torchdpp.potentials.names import ModelSource
 from torchdpp.selectors.dispatch import Method
 from torchdpp.storage.class_paths import ClassSpec

@@ -1,4 +1,7 @@
-"""From a pool's features to the selector's task: the rows, and whatever else it says it uses."""
+"""From the candidates to the selector's task: their rows, and whatever else it says it uses.
+
+A ``reduce`` says how a frame's sites become rows: ``"mean"``, ``"extremes"`` or ``"none"``.
+"""
 
 import warnings
 from dataclasses import replace
@@ -8,17 +11,19 @@ import torch
 from torch import Tensor
 
 from torchdpp.curation.candidates import Candidates, frame_values
-from torchdpp.curation.pool_features import PoolFeatures
-from torchdpp.curation.target import shares_an_element
-from torchdpp.numerics.array_types import Numbers
-from torchdpp.numerics.checks import per_row
-from torchdpp.numerics.rows import Index, Rows, as_rows
+from torchdpp.curation.features import DEFAULT_BASIS, FrameRows, named_sources
+from torchdpp.curation.settings import Curation
+from torchdpp.curation.target import described_target, shares_an_element
+from torchdpp.descriptors.describers import CPU, NoSitesError
+from torchdpp.numerics.checks import Numbers, per_row
+from torchdpp.numerics.rows import Index, Rows, as_given, as_rows
 from torchdpp.numerics.scaling import column_peaks
 from torchdpp.numerics.seeds import generator, on_device
 from torchdpp.selectors.base import Selector
 from torchdpp.selectors.machinery.task import Task
 from torchdpp.structures.likely_forces import likely_forces
 from torchdpp.structures.matching import find_copies
+from torchdpp.structures.pool import first_read
 from torchdpp.structures.states import State, may_state_any, stated_states
 from torchdpp.warning_classes import DataWarning
 
@@ -26,17 +31,30 @@ ACE_ROUNDING = 1e-13  # Its largest values are about one.
 MAX_STATE_COLUMNS = 32
 
 
+def default_level(curation: Curation, selector: Selector, candidates: Candidates) -> str:
+    """A method that suits every level chooses for forces too, unless it is told otherwise."""
+    is_for_forces = curation.train_on == "forces" if curation.train_on else "level" in selector.uses
+    wants_sites = is_for_forces or curation.sites is not None
+    return "sites" if wants_sites and _has_sites(candidates) else "frames"
+
+
+def reduction(selector: Selector, level: str) -> str:
+    """How a frame's sites become the rows that the selector sees."""
+    if "sites" in selector.uses and (level == "sites" or "level" not in selector.uses):
+        return "none"
+    return "mean" if level == "frames" else "extremes"
+
+
 def task_for(
-    selector: Selector, features: PoolFeatures, reduce: str, weights: str | Numbers | None
+    selector: Selector, candidates: Candidates, reduce: str, weights: str | Numbers | None
 ) -> Task:
     """This rank's candidates, described. ``weights`` is the setting of that name."""
-    candidates = features.candidates
     # These come first, so that a missing key is found before the long work.
     cost, scores = candidates.cost, None
     if weights is not None:
         scores = frame_values("weights", weights, candidates.pool, candidates.local, zero=True)
 
-    task = _rows_for(selector, features, reduce)
+    task = _rows_for(selector, candidates, reduce)
     rows = as_rows(task.rows, group=candidates.ranks.group)
     if "given" not in selector.uses:
         task = replace(task, given=None, given_sites=None)
@@ -56,18 +74,65 @@ def task_for(
     )
 
 
-def _rows_for(selector: Selector, features: PoolFeatures, reduce: str) -> Task:
+def described(candidates: Candidates, reduce: str) -> Task:
+    """The rows of this rank's candidates and of the labelled frames, and nothing more."""
+    if candidates.outside is None:
+        parts = [candidates.frames, *candidates.labelled]
+        found = candidates.store.rows(candidates.descriptors(reduce).describer, parts, reduce)
+        own, *labelled = (
+            FrameRows(rows, part.atom_counts if reduce == "none" else None)
+            for rows, part in zip(found, parts, strict=True)
+        )
+    else:
+        own = candidates.outside.of(candidates.local, reduce)
+        labelled = candidates.outside.labelled(candidates.kept, reduce)
+    rows = own.rows.to(candidates.curation.device)
+    given = [block for part in labelled if (block := as_given(part.rows, rows)) is not None]
+    return Task(
+        rows,
+        given=torch.cat(given) if given else None,
+        sites=_site_counts([own], rows.device),
+        given_sites=_site_counts(labelled, rows.device) if given else None,
+    )
+
+
+def _site_counts(parts: list[FrameRows], device: torch.device) -> Tensor | None:
+    counts = [part.sites for part in parts if part.sites is not None]
+    return torch.from_numpy(np.concatenate(counts)).long().to(device) if counts else None
+
+
+def _has_sites(candidates: Candidates) -> bool:
+    """Whether the features can be had for each atom."""
+    curation = candidates.curation
+    if candidates.outside is not None:
+        return candidates.outside.sites is not None
+    if named_sources(curation) == [DEFAULT_BASIS] and not curation.features_key:
+        return True
+    describer = candidates.descriptors("none").describer
+    if not describer.reads_atoms:
+        return True
+    try:
+        describer.rows(first_read(candidates.pool), "none", CPU)
+    except NoSitesError:
+        return False
+    return True
+
+
+def _rows_for(selector: Selector, candidates: Candidates, reduce: str) -> Task:
     if not selector.reads_features:
-        return Task(Rows.of(torch.zeros(len(features.candidates.local), 1)))
-    task = features.task(reduce)
-    if features.outside is not None:
+        return Task(Rows.of(torch.zeros(len(candidates.local), 1)))
+    task = described(candidates, reduce)
+    if candidates.outside is not None:
         return task
-    task = replace(task, target=features.target(reduce, task.rows.device))
-    descriptors = features.descriptors(reduce)
+    parts, describer, basis = candidates.descriptors(reduce)
+    if (frames := candidates.target_sample) is not None:
+        (rows,) = candidates.store.rows(describer, [frames], reduce)
+        target = described_target(frames, rows.to(task.rows.device), by_site=reduce == "none")
+        task = replace(task, target=target)
     # Other descriptors have other scales, so only the default basis is known to hold rounding.
-    if selector.wants_exact_zeros and descriptors.basis is not None and len(descriptors.parts) == 1:
-        task = _with_exact_zeros(task, features.candidates)
-    return _with_states(task, features.candidates)
+    if selector.wants_exact_zeros and basis is not None and len(parts) == 1:
+        task = _with_exact_zeros(task, candidates)
+    return _with_states(task, candidates)
 
 
 def _with_exact_zeros(task: Task, candidates: Candidates) -> Task:

@@ -24,8 +24,7 @@ from torchdpp.descriptors.describers import (
     row_count,
 )
 from torchdpp.numerics.checks import real_number
-from torchdpp.numerics.pooling import pool_rows
-from torchdpp.numerics.rows import Rows, as_rows
+from torchdpp.numerics.rows import Rows, as_rows, pool_rows
 from torchdpp.numerics.runs import runs_of
 from torchdpp.progress import Meter, Progress, no_meter
 from torchdpp.structures.pool import Pool, first_read

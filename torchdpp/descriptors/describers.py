@@ -24,8 +24,8 @@ from torchdpp.descriptors.protocol import (
     cutoff_of,
 )
 from torchdpp.numerics.checks import as_tensor, one_of
-from torchdpp.numerics.devices import full_precision
-from torchdpp.numerics.pooling import REDUCTIONS, pool_sites
+from torchdpp.numerics.rows import REDUCTIONS, pool_sites
+from torchdpp.numerics.scaling import full_precision
 from torchdpp.storage.identity import behaviour_digest, digest
 from torchdpp.structures.graphs import charges_and_multiplicities, to_batch
 from torchdpp.structures.neighbours import suggest_cutoff

@@ -1,11 +1,4 @@
-"""Names for the kinds of array that users may pass."""
-
-from collections.abc import Collection, Sequence
-
-import numpy as np
-from torch import Tensor
-
-Matrix = Tensor | np.ndarray | Sequence[Sequence[float]]
-Numbers = Tensor | np.ndarray | Sequence[float]
-Indices = Tensor | np.ndarray | Collection[int]
-Names = Tensor | np.ndarray | Sequence[str] | Sequence[int]
+from torchdpp.numerics.checks import Indices as Indices  # FORWARD
+from torchdpp.numerics.checks import Matrix as Matrix  # FORWARD
+from torchdpp.numerics.checks import Names as Names  # FORWARD
+from torchdpp.numerics.checks import Numbers as Numbers  # FORWARD

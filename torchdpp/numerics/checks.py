@@ -1,15 +1,18 @@
-"""Checks of arguments, each raising a ValueError that names the argument."""
+"""The kinds of array that users may pass, and checks whose ValueError names the argument."""
 
 import math
 import operator
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import SupportsFloat, SupportsIndex
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchdpp.numerics.array_types import Indices, Matrix, Numbers
+Matrix = Tensor | np.ndarray | Sequence[Sequence[float]]
+Numbers = Tensor | np.ndarray | Sequence[float]
+Indices = Tensor | np.ndarray | Collection[int]
+Names = Tensor | np.ndarray | Sequence[str] | Sequence[int]
 
 
 def whole_number(name: str, value: SupportsIndex, least: int = 0) -> int:

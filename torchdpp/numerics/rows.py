@@ -10,13 +10,15 @@ import torch
 from torch import Tensor
 from torch.distributed import ProcessGroup
 
-from torchdpp.numerics.array_types import Matrix
+from torchdpp.numerics.checks import Matrix
 from torchdpp.numerics.ranks import Ranks
+from torchdpp.numerics.runs import runs_of
 
 Index = slice | Tensor
 BLOCK_ENTRIES = 2**21
 COPY_ENTRIES = 2**26  # a memory map up to this size may be copied into memory: 512 MB
 SCATTERED_ROWS = 128  # between releases of a memory map, since each row may map a megabyte of it
+REDUCTIONS = ("mean", "sum", "none", "extremes")
 
 
 @dataclass(frozen=True)
@@ -248,3 +250,29 @@ def _peak(rows: Rows, name: str) -> float:
         row = int(rows.collect(lambda block: ~block.isfinite().all(dim=1)).nonzero()[0])
         raise ValueError(f"{name} holds NaN or infinity in row {row}. Remove or mend that row.")
     return peak
+
+
+def pool_sites(sites: Tensor, counts: np.ndarray, reduce: str) -> Tensor:
+    """``[atoms, d]`` to one row for each frame, whose numbers of atoms are ``counts``."""
+    if reduce == "none":
+        return sites
+    lengths = torch.from_numpy(np.array(counts)).to(sites.device)
+    kinds = ("mean", "min", "max") if reduce == "extremes" else (reduce,)
+    return torch.cat([torch.segment_reduce(sites, kind, lengths=lengths) for kind in kinds], dim=1)
+
+
+def by_frame(values: Tensor, reduce: str, counts: Tensor) -> Tensor:
+    """``[frames]`` from ``[atoms]``, also on a rank that holds no frames."""
+    return torch.segment_reduce(values, reduce, lengths=counts) if len(counts) else values
+
+
+def pool_rows(rows: Rows, counts: np.ndarray, reduce: str) -> Rows:
+    """The same for rows that may be on disk. Only a block of the sites is held at a time."""
+    if reduce == "none":
+        return rows
+    starts = np.concatenate([[0], counts.cumsum()])
+    pooled = rows.zeros(len(counts), rows.width * (3 if reduce == "extremes" else 1))
+    for run in runs_of(counts, BLOCK_ENTRIES // rows.width):
+        sites = rows.read(slice(int(starts[run.start]), int(starts[run.stop])))
+        pooled[run] = pool_sites(sites, counts[run], reduce)
+    return as_rows(pooled) if len(pooled) else Rows.of(pooled)

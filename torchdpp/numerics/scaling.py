@@ -1,6 +1,7 @@
-"""Moments of a matrix's columns, and rescaling that neither underflows nor overflows."""
+"""Arithmetic that keeps its precision: columns' moments, rescaling, and torch's switches."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 
 import torch
 from torch import Tensor
@@ -69,3 +70,20 @@ def add_gram(gram: Tensor, block: Tensor) -> None:
 
 def symmetric(upper: Tensor) -> Tensor:
     return upper.triu() + upper.triu(1).T
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """Suspends autocast, which would take float32 products in half precision. It also decorates."""
+    with ExitStack() as stack:
+        for kind in ("cpu", "cuda", "xpu"):
+            if torch.is_autocast_enabled(kind):
+                stack.enter_context(torch.autocast(kind, enabled=False))
+        yield
+
+
+def running_sum(values: Tensor, dim: int = 0) -> Tensor:
+    """``cumsum`` of real numbers, which CUDA may refuse under deterministic algorithms."""
+    if torch.are_deterministic_algorithms_enabled():
+        return values.cpu().cumsum(dim).to(values.device)
+    return values.cumsum(dim)

@@ -4,7 +4,7 @@ from typing import Any, TypedDict, TypeVar, cast
 
 from torchdpp.curation.settings import Caching, Curation, DescriptorSource
 from torchdpp.descriptors.files import FeatureSource
-from torchdpp.numerics.array_types import Numbers
+from torchdpp.numerics.checks import Numbers
 from torchdpp.potentials.names import ModelSource
 from torchdpp.selectors.dispatch import Method
 

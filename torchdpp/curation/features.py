@@ -1,38 +1,38 @@
-"""The rows that a selector sees: computed by a descriptor, or read from the user's file."""
+"""What describes the frames: the descriptors that the settings name, or the user's own rows."""
 
 import os
-from collections.abc import Sequence
-from copy import copy
-from typing import NamedTuple, cast
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from torchdpp.curation.candidates import Candidates
-from torchdpp.curation.descriptor_sources import (
-    DEFAULT_BASIS,
-    load_descriptors,
-    named_sources,
-    uses_default_basis,
-)
-from torchdpp.curation.settings import Curation
-from torchdpp.curation.target import described_target
+from torchdpp.curation.settings import Curation, OneSource
 from torchdpp.descriptors.ace import ACE
-from torchdpp.descriptors.describers import CPU, Describer, NoSitesError, as_describer
-from torchdpp.descriptors.files import load_features
+from torchdpp.descriptors.describers import CPU, Describer
+from torchdpp.descriptors.files import StoredFeatures, load_features
+from torchdpp.descriptors.latent import LatentFeatures
 from torchdpp.descriptors.protocol import OneDescriptor
 from torchdpp.numerics.checks import as_tensor
-from torchdpp.numerics.pooling import pool_rows
 from torchdpp.numerics.ranks import Ranks
-from torchdpp.numerics.rows import Rows, as_given, as_rows
-from torchdpp.selectors.machinery.task import Target, Task
+from torchdpp.numerics.rows import Rows, as_rows, pool_rows
+from torchdpp.potentials.names import (
+    checkpoint_descriptor,
+    is_network_name,
+    load_descriptor,
+    model_file,
+)
+from torchdpp.storage.checkpoints import load_model
+from torchdpp.storage.class_paths import import_class, instantiate
 from torchdpp.structures.neighbours import suggest_cutoff
-from torchdpp.structures.pool import Pool, first_read
+from torchdpp.structures.pool import Pool
 
 MAX_STORED_NUMBERS = 2e8  # The basis shrinks so that a large pool's descriptors stay near 1.6 GB.
 MIN_SIZE_AT_OTHER_BODY_ORDER = 200
 USUAL_BODY_ORDER = 4
 ONE_PROCESS = Ranks()
+DEFAULT_BASIS = "ace"
 
 
 class BasisUse(NamedTuple):
@@ -67,97 +67,6 @@ class FrameRows(NamedTuple):
 
     rows: Rows
     sites: np.ndarray | None
-
-
-class PoolFeatures:
-    """The features of the candidates. Nothing is described until a method asks for its rows.
-
-    A ``reduce`` says how a frame's sites become rows: ``"mean"``, ``"extremes"`` or ``"none"``.
-
-    Attributes:
-        outside: The user's own features, if they take the place of descriptors.
-    """
-
-    def __init__(self, candidates: Candidates) -> None:
-        self.candidates, self.curation = candidates, candidates.curation
-        self.outside = None
-        if self.curation.features is not None:
-            self.outside = OutsideFeatures(self.curation, candidates.pool)
-        self._named: list[OneDescriptor | None] | None = None
-        self._descriptors: dict[str, Descriptors] = {}
-
-    def narrowed(self, candidates: Candidates) -> "PoolFeatures":
-        """Those of fewer candidates. No model is loaded again, but the default basis suits them."""
-        narrowed = copy(self)
-        narrowed.candidates, narrowed._descriptors = candidates, {}
-        return narrowed
-
-    def has_sites(self) -> bool:
-        """Whether the features can be had for each atom."""
-        if self.outside is not None:
-            return self.outside.sites is not None
-        if named_sources(self.curation) == [DEFAULT_BASIS] and not self.curation.features_key:
-            return True
-        describer = self.descriptors("none").describer
-        if not describer.reads_atoms:
-            return True
-        try:
-            describer.rows(first_read(self.candidates.pool), "none", CPU)
-        except NoSitesError:
-            return False
-        return True
-
-    def descriptors(self, reduce: str) -> Descriptors:
-        """The default basis is smaller where more rows are kept, so it depends on ``reduce``."""
-        if reduce not in self._descriptors:
-            if self._named is None:
-                self._named = load_descriptors(self.curation)
-            basis = self._default_basis(reduce) if uses_default_basis(self.curation) else None
-            parts = [cast(OneDescriptor, basis if part is None else part) for part in self._named]
-            describer = as_describer(parts[0] if len(parts) == 1 else parts, self.candidates.pool)
-            self._descriptors[reduce] = Descriptors(parts, describer, basis)
-        return self._descriptors[reduce]
-
-    def basis(self, reduce: str) -> ACE | None:
-        """The default basis, if it is in use."""
-        return None if self.outside is not None else self.descriptors(reduce).basis
-
-    def task(self, reduce: str) -> Task:
-        """The rows of this rank's candidates and of the labelled frames, and nothing more."""
-        candidates = self.candidates
-        if self.outside is None:
-            parts = [candidates.frames, *candidates.labelled]
-            found = candidates.store.rows(self.descriptors(reduce).describer, parts, reduce)
-            own, *labelled = (
-                FrameRows(rows, part.atom_counts if reduce == "none" else None)
-                for rows, part in zip(found, parts, strict=True)
-            )
-        else:
-            own = self.outside.of(candidates.local, reduce)
-            labelled = self.outside.labelled(candidates.kept, reduce)
-        rows = own.rows.to(self.curation.device)
-        given = [block for part in labelled if (block := as_given(part.rows, rows)) is not None]
-        return Task(
-            rows,
-            given=torch.cat(given) if given else None,
-            sites=_site_counts([own], rows.device),
-            given_sites=_site_counts(labelled, rows.device) if given else None,
-        )
-
-    def target(self, reduce: str, device: torch.device) -> Target | None:
-        """The rows of the frames to teach about, if there are any."""
-        frames, store = self.candidates.target_sample, self.candidates.store
-        if frames is None:
-            return None
-        (rows,) = store.rows(self.descriptors(reduce).describer, [frames], reduce)
-        return described_target(frames, rows.to(device), by_site=reduce == "none")
-
-    def _default_basis(self, reduce: str) -> ACE:
-        candidates, curation = self.candidates, self.curation
-        others = [part for part in (candidates.given, candidates.target_sample) if part]
-        if candidates.is_shard:
-            return default_basis(candidates.frames, reduce, curation, others, candidates.ranks)
-        return default_basis(candidates.pool[candidates.indices], reduce, curation, others)
 
 
 class OutsideFeatures:
@@ -271,6 +180,70 @@ def _pooled(rows: Rows, sites: np.ndarray, reduce: str) -> FrameRows:
     return FrameRows(pool_rows(rows, sites, reduce), sites if reduce == "none" else None)
 
 
-def _site_counts(parts: list[FrameRows], device: torch.device) -> torch.Tensor | None:
-    counts = [part.sites for part in parts if part.sites is not None]
-    return torch.from_numpy(np.concatenate(counts)).long().to(device) if counts else None
+def named_sources(curation: Curation) -> list[OneSource]:
+    """The entries of ``descriptor`` as a list, with the default basis where that is meant."""
+    source = curation.descriptor
+    if curation.features is not None:
+        return []
+    if source is None:
+        return [] if feature_keys(curation) else [DEFAULT_BASIS]
+    if isinstance(source, Sequence) and not isinstance(source, str):
+        return [DEFAULT_BASIS if part is None else part for part in source]
+    return [source]
+
+
+def feature_keys(curation: Curation) -> list[str]:
+    keys = curation.features_key
+    return [keys] if isinstance(keys, str) else list(keys or ())
+
+
+def uses_default_basis(curation: Curation) -> bool:
+    return any(source == DEFAULT_BASIS for source in named_sources(curation))
+
+
+def input_files(curation: Curation) -> list[Path]:
+    """The files of features and of models that the settings name."""
+    models = [source for source in named_sources(curation) if source != DEFAULT_BASIS]
+    files = [curation.features, curation.given_features]
+    found = [Path(file) for file in files if isinstance(file, str | os.PathLike)]
+    return found + [path for path in map(model_file, [*models, curation.teacher]) if path]
+
+
+def names_a_network(curation: Curation) -> bool:
+    return any(is_network_name(source) for source in named_sources(curation))
+
+
+def check_sources(curation: Curation) -> None:
+    """Refuse settings of a descriptor that is not in use."""
+    if curation.features is not None:
+        return
+    shape = (curation.cutoff, curation.body_order, curation.degree)
+    if not uses_default_basis(curation) and any(value is not None for value in shape):
+        raise ValueError(
+            "--cutoff, --body-order and --degree are settings of ACE, which is not in use."
+        )
+    if (curation.layer or curation.descriptor_class) and not input_files(curation):
+        raise ValueError("--layer and --descriptor-class need --descriptor CKPT.")
+
+
+def load_descriptors(curation: Curation) -> list[OneDescriptor | None]:
+    """Those that the settings name, in their columns' order. ``None`` is the default basis."""
+    parts: list[OneDescriptor | None] = [StoredFeatures(key) for key in feature_keys(curation)]
+    for source in named_sources(curation):
+        if source == DEFAULT_BASIS:
+            parts.append(None)
+        elif (path := model_file(source)) and not is_network_name(source):
+            parts.append(_from_checkpoint(path, curation))
+        else:
+            parts.append(
+                load_descriptor(instantiate(source) if isinstance(source, Mapping) else source)
+            )
+    return parts
+
+
+def _from_checkpoint(path: Path, curation: Curation) -> OneDescriptor:
+    kind = curation.descriptor_class
+    model = load_model(path, import_class(kind) if isinstance(kind, str) else kind)
+    if curation.layer is not None:
+        return LatentFeatures(model, curation.layer)
+    return checkpoint_descriptor(model, path)
