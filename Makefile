@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 PIP = $(VENV)/bin/python -m pip install --quiet -c constraints.txt
 
-.PHONY: browser lammps demo test test-pretrained lint wheel experiments-env
+.PHONY: browser lammps demo test test-pretrained docs lint wheel experiments-env
 
 demo: $(VENV)/.base
 	$(VENV)/bin/torchdpp demo
@@ -34,6 +34,11 @@ test-pretrained: $(VENV)/.sevennet .venv-mace/.ready
 	TORCHDPP_TEST_MODELS=mace .venv-mace/bin/python -m pytest -q tests/pretrained/test_adapters.py \
 		tests/pretrained/test_mace_loader.py tests/pretrained/test_finetuning.py
 
+# The manual as a site, with the reference. A warning, such as that of a broken link, fails it.
+docs: $(VENV)/.docs
+	$(VENV)/bin/sphinx-build --quiet --fresh-env --fail-on-warning docs build/site
+	@echo "Open build/site/index.html"
+
 lint: $(VENV)/.test
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
@@ -52,7 +57,7 @@ $(VENV)/.base: pyproject.toml constraints.txt
 # Compiling every module of these packages takes minutes, and few of them are ever imported. Those
 # few are compiled when they first are, and must be kept for the processes that follow.
 unexport PYTHONDONTWRITEBYTECODE
-$(VENV)/.test $(VENV)/.experiments: $(VENV)/.%: pyproject.toml constraints.txt
+$(VENV)/.test $(VENV)/.docs $(VENV)/.experiments: $(VENV)/.%: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
 	$(PIP) --no-compile -e ".[$*]"
 	@touch $@ $(VENV)/.base

@@ -18,7 +18,9 @@ def main() -> None:
             if language == "python":
                 exec(code, names)
             else:
-                subprocess.run(["sh", "-exc", code], check=True)
+                status = subprocess.run(["sh", "-exc", code]).returncode
+                if status != (1 if "# It exits with 1." in code else 0):
+                    raise SystemExit(f"This block exited with {status}:\n{code}")
         for picture in Path().glob("tutorial-*.png"):
             shutil.copy(picture, DOCS)
 
