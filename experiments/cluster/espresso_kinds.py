@@ -22,7 +22,7 @@ from ase import Atoms
 import torchdpp
 from experiments.shared_data import write_table
 from torchdpp.storage.identity import digest
-from torchdpp.structures.formats.espresso import Run
+from torchdpp.structures.formats.espresso.output import Run
 
 HERE = Path(__file__).resolve().parent
 STEP = 0.01  # Å

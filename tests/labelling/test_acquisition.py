@@ -9,7 +9,7 @@ import torch
 from tests.samples import alloys, trainer
 from torchdpp import Curation, CurationDataModule, Pool, featurize, select_frames, to_batch
 from torchdpp.candidates.dynamics import Conditions, run_dynamics
-from torchdpp.labelling.acquisition import Allowance, acquire, uncertainties
+from torchdpp.labelling.rounds import Allowance, acquire, uncertainties
 from torchdpp.numerics.least_squares import LeastSquares
 from torchdpp_models import LinearACE
 

@@ -13,8 +13,8 @@ from ase import units
 from ase.io.extxyz import write_extxyz
 
 from torchdpp import gather, read
-from torchdpp.labelling.codes.cp2k import Cp2kInputs
-from torchdpp.structures.formats.cp2k_report import CP2K_LOG
+from torchdpp.structures.formats.cp2k.output import CP2K_LOG
+from torchdpp.structures.formats.cp2k.template import Cp2kInputs
 from torchdpp.warning_classes import DataWarning
 
 REPORTED = Path(__file__).parent / "outputs/cp2k-reported"
@@ -170,7 +170,7 @@ def test_forces_are_the_gradient_of_the_energy(kind):
 def test_a_job_echoes_what_it_was_sent(kind, copy_of):
     folder = copy_of(kind)
     frame, log = gather(folder / "jobs").frames[0], folder / "jobs/0-frame-0/run.out"
-    sent = Cp2kInputs(folder / "template", folder / "template/run.inp").settings(frame)
+    sent = Cp2kInputs(folder / "template/run.inp").settings(frame)
     assert CP2K_LOG.report(log).settings == sent
     log.with_suffix(".inp").unlink()
     echoed = CP2K_LOG.report(log).settings

@@ -10,9 +10,9 @@ from ase import Atoms, units
 from ase.build import bulk, fcc111
 
 from torchdpp import write_jobs
-from torchdpp.labelling.codes.cp2k import Cp2kInputs
-from torchdpp.structures.formats.cp2k_input import read_cp2k_input, structure_in_input
-from torchdpp.structures.formats.cp2k_sections import read_sections
+from torchdpp.structures.formats.cp2k.input import read_cp2k_input, structure_in_input
+from torchdpp.structures.formats.cp2k.sections import read_sections
+from torchdpp.structures.formats.cp2k.template import Cp2kInputs
 from torchdpp.warning_classes import DataWarning
 
 KINDS = "".join(f"&KIND {e}; BASIS_SET MINE; POTENTIAL MINE; &END;" for e in ("H", "O", "N", "Cu"))
@@ -131,7 +131,7 @@ def test_a_slab_gets_a_solver_and_the_vacuum_that_it_needs():
 )
 def test_the_frame_decides_charge_and_spin(info, dft, wanted):
     job = job_for(oxygen(**info), dft=dft)
-    settings = Cp2kInputs(Path("template"), Path("template/in.inp")).settings(oxygen(**info))
+    settings = Cp2kInputs(Path("template/in.inp")).settings(oxygen(**info))
     assert (settings.charge, settings.spin, settings.multiplicity) == wanted
     assert job.dft.values("MULTIPLICITY") == ([[str(wanted[2])]] if wanted[2] else [])
     assert job.dft.number("CHARGE", 0) == wanted[0]
@@ -185,7 +185,7 @@ def test_constraints_do_not_reach_a_single_point():
 
 def test_what_suits_one_size_only():
     template(dft=f"{SMEAR}; &KPOINTS; SCHEME MONKHORST-PACK 2 2 2; &END")
-    inputs = Cp2kInputs(Path("template"), Path("template/in.inp"))
+    inputs = Cp2kInputs(Path("template/in.inp"))
     assert inputs.sized_settings(False) == (["mesh of k-points"], ["ADDED_MOS"])
     assert inputs.sized_settings(True) == ([], ["ADDED_MOS"])
 

@@ -15,8 +15,8 @@ from ase.io.espresso import read_fortran_namelist
 
 from experiments.cluster import espresso_kinds
 from torchdpp import DataWarning, gather, write_jobs
-from torchdpp.labelling.codes.espresso import EspressoInputs
-from torchdpp.labelling.codes.namelists import Namelists
+from torchdpp.structures.formats.espresso.input import Namelists
+from torchdpp.structures.formats.espresso.template import EspressoInputs
 
 TEMPLATE = """&control
   pseudo_dir = 'pseudo', {control}
@@ -308,7 +308,7 @@ def gathered_kind(name, version):
         (folder,) = write_jobs(kind.frame, "jobs", "template")
         shutil.copy(OUTPUTS / f"{name.replace(' ', '-')}-{version}.out.gz", folder / "pw.out.gz")
         (job,) = gather("jobs").jobs
-        sent = EspressoInputs(Path("template"), [], Path("template/pw.in")).settings(kind.frame)
+        sent = EspressoInputs(Path("template/pw.in")).settings(kind.frame)
     return job, sent
 
 

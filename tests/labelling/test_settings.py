@@ -7,8 +7,8 @@ from ase.build import bulk, molecule
 
 from tests.labelling.vasp_stand_in import vasp_template
 from torchdpp import DataWarning, write_jobs
-from torchdpp.labelling.jobs.echoes import differences, other_state
-from torchdpp.structures.formats.runs import RunSettings
+from torchdpp.labelling.jobs.verdicts import differences, other_state
+from torchdpp.structures.formats.dft import RunSettings
 
 PBE, PBE0 = ({"functional": name, "cutoff": "30 Ry"} for name in ("PBE", "PBE0"))
 

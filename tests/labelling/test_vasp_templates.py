@@ -11,10 +11,10 @@ from ase.build import bulk
 
 from tests.labelling.vasp_stand_in import Step, outcar_of, vasp_template, vasprun_of
 from torchdpp import DataWarning, write_jobs
-from torchdpp.labelling.codes.vasp import VaspInputs
-from torchdpp.structures.formats.outcar import OUTCAR
-from torchdpp.structures.formats.vasp_tags import incar_with, tags_of_incar
-from torchdpp.structures.formats.vasprun import VASPRUN
+from torchdpp.structures.formats.vasp.input import incar_with, tags_of_incar
+from torchdpp.structures.formats.vasp.outcar import OUTCAR
+from torchdpp.structures.formats.vasp.template import VaspInputs
+from torchdpp.structures.formats.vasp.vasprun import VASPRUN
 
 pytestmark = pytest.mark.filterwarnings("error::torchdpp.DataWarning")
 

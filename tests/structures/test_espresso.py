@@ -10,7 +10,7 @@ import pytest
 from ase import units
 
 from torchdpp import DataWarning, gather, read
-from torchdpp.structures.formats.espresso import ESPRESSO_OUTPUT
+from torchdpp.structures.formats.espresso.output import ESPRESSO_OUTPUT
 from torchdpp.structures.labels import is_unconverged, label_of
 
 OUTPUTS = Path(__file__).parent / "outputs/espresso"

@@ -11,9 +11,9 @@ from ase import units
 
 from tests.labelling.vasp_stand_in import Step, outcar_of, vasprun_of
 from torchdpp import DataWarning, gather, read
-from torchdpp.structures.formats.outcar import OUTCAR
-from torchdpp.structures.formats.runs import Status
-from torchdpp.structures.formats.vasprun import VASPRUN
+from torchdpp.structures.formats.dft import Status
+from torchdpp.structures.formats.vasp.outcar import OUTCAR
+from torchdpp.structures.formats.vasp.vasprun import VASPRUN
 
 REPORTED = Path(__file__).parent / "reported"
 WRITERS = {"OUTCAR": outcar_of, "vasprun.xml": vasprun_of}

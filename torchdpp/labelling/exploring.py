@@ -18,8 +18,7 @@ from torchdpp.candidates.parents import Parent
 from torchdpp.inspection.probing.bench import Bench
 from torchdpp.numerics.checks import real_number, whole_number
 from torchdpp.numerics.seeds import Generator
-from torchdpp.structures.fresh_labels import bare_structure
-from torchdpp.structures.labels import GROUP_KEY
+from torchdpp.structures.labels import GROUP_KEY, bare_structure
 from torchdpp.structures.pool import Pool
 
 FIRST_POOL, LATER_POOLS = 600, 200  # frames

@@ -13,13 +13,10 @@ from lightning import LightningModule
 from torchdpp.curation.selection import descriptors_in_words
 from torchdpp.curation.settings import Curation, DescriptorSource
 from torchdpp.inspection.probing.examining import judge
-from torchdpp.labelling.acquisition import UNCERTAINTIES, Uncertain, rehearse
-from torchdpp.labelling.calculations import Labeller, slots_in
 from torchdpp.labelling.exploring import Explorer, FixedCells, Sampling
-from torchdpp.labelling.jobs.sending import open_template
-from torchdpp.labelling.jobs.template import Template
-from torchdpp.labelling.queueing import Queue
-from torchdpp.labelling.rounds import Campaign, Summary
+from torchdpp.labelling.jobs.sending import Template, open_template
+from torchdpp.labelling.labellers import Labeller, Queue, slots_in
+from torchdpp.labelling.rounds import UNCERTAINTIES, Campaign, Summary, Uncertain, rehearse
 from torchdpp.numerics.checks import whole_number
 from torchdpp.potentials.calculator import Calculator
 from torchdpp.potentials.contract import Model
@@ -28,7 +25,7 @@ from torchdpp.potentials.trained_frames import typical_frames
 from torchdpp.selectors.dispatch import Method, as_selector
 from torchdpp.storage.checkpoints import load_model
 from torchdpp.storage.class_paths import ClassSpec, instantiate
-from torchdpp.storage.run_folders import claim_folder, stored_settings
+from torchdpp.storage.identity import claim_folder, stored_settings
 from torchdpp.structures.pool import Pool, geometry_digest, references_only
 from torchdpp.structures.reading import PoolLike, open_pool
 from torchdpp.training.grounds import FEWEST_FRAMES
@@ -150,19 +147,14 @@ def learn(
         explorer = FixedCells(starts, sampling)
         if labels_per_round is None and atoms_per_round is None:
             labels_per_round = earlier.get("labels_per_round", FIXED_CELL_LABELS)
+    untrained = _untrained(model, Pool([*starts, *given]), stored)
+    opened = open_template(template, format, kspacing)
     campaign = Campaign(
         folder,
         starts,
         given,
-        _untrained(model, Pool([*starts, *given]), stored),
-        _labeller(
-            calculator,
-            open_template(template, format, kspacing),
-            format,
-            skip_unfinished,
-            starts,
-            folder,
-        ),
+        untrained,
+        _labeller(calculator, opened, format, skip_unfinished, starts, folder),
         explorer,
         Curation(
             _default_method(stored) if method is None else method,

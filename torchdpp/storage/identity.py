@@ -1,4 +1,4 @@
-"""Names and digests by which stored work is recognised in another process."""
+"""How stored work is recognised in another process: by digests, and by the settings of a run."""
 
 import hashlib
 import json
@@ -9,10 +9,13 @@ from enum import Enum
 from functools import partial
 from pathlib import Path, PurePath
 from types import BuiltinFunctionType, FunctionType, MethodType
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+
+from torchdpp.storage.whole_files import write_text
 
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 _MODULE_BOOKKEEPING = frozenset(vars(nn.Module()))
@@ -60,6 +63,57 @@ def known_digest(value: object) -> str | None:
 def behaviour_digest(value: object) -> str:
     """The ``known_digest``, or else one that never comes again, so that nothing is reused."""
     return known_digest(value) or secrets.token_hex(10)
+
+
+def claim_folder(
+    folder: Path, kind: str, version: int, settings: dict[str, object], products: tuple[str, ...]
+) -> None:
+    """Start a run here, or check that the one here is the same run.
+
+    Args:
+        folder: Made if it is absent.
+        kind: "compare" or "learn".
+        version: Of the format that the run writes. A folder of an earlier one is marked with it.
+        settings: All that the stored work depends on. One that the folder lacks counts as ``None``.
+        products: Names that the run writes. They must not be someone else's.
+    """
+    path = folder / f"{kind}.json"
+    settings = json.loads(without_addresses(json.dumps(settings, default=repr)))
+    if path.exists():
+        if _check_same_run(path, version, settings) == version:
+            return
+    elif taken := [name for name in products if (folder / name).exists()]:
+        raise ValueError(
+            f"{folder / taken[0]} exists, and is not from this run. Choose another folder."
+        )
+    folder.mkdir(parents=True, exist_ok=True)
+    state = {"format": f"torchdpp-{kind}", "format_version": version, "settings": settings}
+    write_text(path, json.dumps(state, indent=1) + "\n")
+
+
+def stored_settings(folder: Path, kind: str) -> dict[str, Any] | None:
+    """Those of the run that the folder holds. ``claim_folder`` reports a damaged file."""
+    try:
+        return dict(json.loads((folder / f"{kind}.json").read_text())["settings"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+
+
+def _check_same_run(path: Path, version: int, settings: dict[str, object]) -> int:
+    """Returns the version of the stored run."""
+    try:
+        state = json.loads(without_addresses(path.read_text()))
+        saved_version, saved = state["format_version"], state["settings"]
+    except (ValueError, KeyError, TypeError) as error:
+        raise ValueError(f"{path} is not the state of a run. Choose another folder.") from error
+    if saved_version > version:
+        raise ValueError(f"{path} has format {saved_version}: upgrade torchdpp.")
+    if changed := [key for key in settings if saved.get(key) != settings[key]]:
+        raise ValueError(
+            f"{path.parent} holds a run with other {', '.join(changed)}. "
+            "Choose another folder, or delete it."
+        )
+    return saved_version
 
 
 def _describe(value: object, parents: tuple[int, ...]) -> object:

@@ -7,11 +7,11 @@ import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from torchdpp.structures.formats.cp2k_log import LOG_MARK, NAME
+from torchdpp.structures.formats.cp2k.log import LOG_MARK, TRAJECTORY_NAME
 from torchdpp.structures.formats.deepmd import is_deepmd
-from torchdpp.structures.formats.not_read import OTHER_LMDB
+from torchdpp.structures.formats.detection import OTHER_LMDB
 from torchdpp.structures.formats.source import natural_order
-from torchdpp.structures.formats.text import STREAM_ERRORS, head_of, plain_name
+from torchdpp.structures.formats.text import head_or_nothing, plain_name
 from torchdpp.structures.formats.xyz import other_quantity
 from torchdpp.warning_classes import DataWarning
 from torchdpp.words import some_of
@@ -56,6 +56,22 @@ def find_files(paths: Paths) -> list[Path]:
     return files
 
 
+def entries_in(folder: Path) -> list[Path]:
+    """In natural order, without hidden ones or links back up. A path that is no folder has none."""
+    if not folder.is_dir():
+        return []
+    entries = (path for path in folder.iterdir() if path.name[0] != ".")
+    here = folder.resolve()
+    inner = (
+        path for path in entries if not (path.is_dir() and here.is_relative_to(path.resolve()))
+    )
+    return sorted(inner, key=natural_order)
+
+
+def files_in(folder: Path) -> list[Path]:
+    return list(filter(Path.is_file, entries_in(folder)))
+
+
 def _why_none(folder: Path) -> str:
     if is_deepmd(folder.absolute().parent):
         return "it is one set of a DeePMD system. Name the folder above it, which has type.raw"
@@ -70,7 +86,7 @@ def _walk(folder: Path, others: list[Path]) -> Iterator[Path]:
     if is_deepmd(folder):
         yield folder
         return
-    entries = sorted((path for path in folder.iterdir() if path.name[0] != "."), key=natural_order)
+    entries = entries_in(folder)
     # One VASP run leaves the same structure in several files.
     runs = [
         [path for path in entries if path.name.startswith(stem) and path.is_file()]
@@ -81,8 +97,7 @@ def _walk(folder: Path, others: list[Path]) -> Iterator[Path]:
     vasp = next(filter(None, filled), None) or next(filter(None, runs), [])
     for path in entries:
         if path.is_dir():
-            if not folder.resolve().is_relative_to(path.resolve()):
-                yield from _walk(path, others)
+            yield from _walk(path, others)
         elif path.name.endswith(RECORD_SUFFIX):
             continue
         elif path in vasp or (_holds_structures(path) and not _has_better_file(path, entries)):
@@ -94,10 +109,7 @@ def _walk(folder: Path, others: list[Path]) -> Iterator[Path]:
 def _holds_structures(path: Path) -> bool:
     suffix = plain_name(path).suffix.lower()
     if suffix in (".out", ".log"):
-        try:
-            return bool(_LOG_START.search(head_of(path, 16384)))
-        except STREAM_ERRORS:
-            return False
+        return bool(_LOG_START.search(head_or_nothing(path, 16384)))
     return suffix in _SUFFIXES and not _holds_no_positions(path)
 
 
@@ -112,7 +124,7 @@ def _has_better_file(path: Path, entries: list[Path]) -> bool:
     if path.suffix == ".pwi":
         return any(path.with_suffix(suffix).is_file() for suffix in (".pwo", ".out"))
     if plain_name(path).suffix in (".out", ".log", ".cell"):
-        return any(NAME.fullmatch(plain_name(entry).name) for entry in entries)
+        return any(TRAJECTORY_NAME.fullmatch(plain_name(entry).name) for entry in entries)
     return False
 
 

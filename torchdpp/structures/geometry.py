@@ -1,11 +1,13 @@
-"""The geometry of many frames as flat arrays, and what can be wrong with it."""
+"""The geometry of many frames as flat arrays, what can be wrong with it, and measures of cells."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
-from functools import cached_property
+from functools import cache, cached_property, lru_cache
+from itertools import product
 
 import numpy as np
 from ase import Atoms
+from ase.geometry import minkowski_reduce
 
 # Bounds far beyond real use, which turn a damaged file into a quick refusal.
 MAX_ATOMS = 10_000_000  # in one frame
@@ -54,9 +56,8 @@ class Geometry:
 
     def atoms_of(self, frames: np.ndarray) -> np.ndarray:
         counts = self.counts[frames]
-        return np.repeat(self.starts[frames] - counts.cumsum() + counts, counts) + np.arange(
-            counts.sum()
-        )
+        shifts = self.starts[frames] - (counts.cumsum() - counts)
+        return np.arange(counts.sum()) + shifts.repeat(counts)
 
     def take(self, frames: np.ndarray) -> "Geometry":
         atoms = self.atoms_of(frames)
@@ -138,14 +139,39 @@ def cell_heights(atoms: Atoms) -> np.ndarray:
     return 1 / np.linalg.norm(atoms.cell.complete().reciprocal(), axis=1)
 
 
-def widest_gaps(atoms: Atoms) -> tuple[np.ndarray, np.ndarray]:
-    """The widest empty layer along each cell vector: its middle and its width, as fractions."""
-    levels = np.sort(atoms.get_scaled_positions(wrap=False) % 1, axis=0)
+def widest_gaps(fractions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The middle and the width of the widest empty layer along each axis of ``[atoms, axes]``."""
+    levels = np.sort(fractions % 1, axis=0)
     gaps = np.diff(levels, axis=0, append=levels[:1] + 1)
     widths = gaps.max(axis=0)
-    return levels[gaps.argmax(axis=0), range(3)] + widths / 2, widths
+    return levels[gaps.argmax(axis=0), range(len(widths))] + widths / 2, widths
 
 
 def vacuum_widths(atoms: Atoms) -> np.ndarray:
     """``[3]`` in Å: the thickness of those layers."""
-    return cell_heights(atoms) * widest_gaps(atoms)[1]
+    return cell_heights(atoms) * widest_gaps(atoms.get_scaled_positions(wrap=False))[1]
+
+
+@cache
+def lattice_steps(directions: int, most: int) -> np.ndarray:
+    """All rows of whole numbers from ``-most`` to ``most``."""
+    return np.array(list(product(range(-most, most + 1), repeat=directions)))
+
+
+def reduced_cell(lattice: np.ndarray) -> np.ndarray:
+    """``[3, 3]``: the shortest vectors that span ``[directions, 3]``, and then unit normals."""
+    return _reduced_cell(lattice.astype(float).tobytes())
+
+
+@lru_cache(1024)
+def _reduced_cell(lattice_bytes: bytes) -> np.ndarray:
+    """Frames of one run share their lattice, and reducing it is slow."""
+    lattice = np.frombuffer(lattice_bytes).reshape(-1, 3)
+    if len(lattice) == 0:
+        return np.eye(3)
+    cell = np.vstack([lattice, np.linalg.svd(lattice)[2][len(lattice) :]])
+    steps = lattice_steps(len(lattice), 1)
+    longest_parts = (abs(steps) * np.square(lattice).sum(axis=1)).max(axis=1)
+    if (np.square(steps @ lattice).sum(axis=1) >= (1 - 1e-9) * longest_parts).all():
+        return cell  # No sum of its vectors is shorter than they are.
+    return np.asarray(minkowski_reduce(cell, np.arange(3) < len(lattice))[0])

@@ -1,6 +1,7 @@
 """Energies, forces and stress, under whichever keys a file used."""
 
 import copy
+import re
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -46,6 +47,10 @@ _WEIGHT_KEYS = {
 }
 MACE_KEYS = {kind: f"REF_{kind}" for kind in KINDS}
 _OTHER_RESULTS = ("free_energy", "energies", "charges", "magmoms", "magmom", "dipole")
+OLD_PREFIX = "input_"
+_OF_OLD_LABELS = re.compile(
+    rf"{CONVERGED_KEY}|{SOURCE_KEY}|config_\w+_weight|unconverged_\w+|energy_at_zero_smearing"
+)
 
 
 class Labels(SinglePointCalculator):
@@ -130,6 +135,29 @@ def set_labels_aside(atoms: Atoms, prefix: str) -> None:
     for home in (atoms.info, atoms.arrays):
         for key in [key for key in home if str(key).lower() in (*_KIND_OF, *_FREE_ENERGIES)]:
             home[prefix + key] = home.pop(key)
+
+
+def with_new_labels(frame: Atoms, results: dict) -> Atoms:
+    """A copy with these labels. Its old ones move to ``input_`` keys, and its other keys stay."""
+    atoms = snapshot(frame)
+    was_marked = info_value(atoms, SOURCE_KEY) is not None
+    set_labels_aside(atoms, OLD_PREFIX)
+    _drop_marks(atoms)
+    if was_marked:
+        atoms.info[SOURCE_KEY] = "reference"
+    atoms.calc = Labels(atoms, results)
+    return atoms
+
+
+def bare_structure(frame: Atoms) -> Atoms:
+    """A copy whose atoms can be moved: it has no energy, force or stress under any key."""
+    atoms = frame.copy()
+    _drop_marks(atoms)
+    for home in (atoms.info, atoms.arrays):
+        for key in [key for key in home if kind_of_key(str(key)) is not None]:
+            del home[key]
+    atoms.info = {k: v for k, v in atoms.info.items() if str(k).lower() != FRAME_WEIGHT_KEY}
+    return atoms
 
 
 def with_mace_keys(atoms: Atoms) -> Atoms:
@@ -290,3 +318,12 @@ def _convert(kind: str, key: str, value: object, atoms: Atoms) -> Any:
     if atoms.cell.rank < 3:
         raise ValueError(f"{key} needs a cell to become a stress")
     return -voigt / atoms.cell.volume
+
+
+def _drop_marks(atoms: Atoms) -> None:
+    """What was said of the old labels. A weight of zero would hide the new ones."""
+    for home in (atoms.info, atoms.arrays):
+        for key in list(home):
+            name = str(key).lower()
+            if _OF_OLD_LABELS.fullmatch(name) or (is_weight_key(key) and np.all(home[key] == 0)):
+                del home[key]

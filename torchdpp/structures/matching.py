@@ -15,19 +15,11 @@ import numpy as np
 from ase import Atoms
 from scipy.spatial import KDTree
 
-from torchdpp.structures.geometry import Geometry
-from torchdpp.structures.overlay import (
-    TOLERANCE,
-    Placement,
-    Shape,
-    lattice_steps,
-    overlay,
-    reach_of,
-)
+from torchdpp.structures.geometry import MIN_VACUUM, Geometry, lattice_steps, widest_gaps
+from torchdpp.structures.overlay import TOLERANCE, Placement, Shape, overlay, reach_of
 from torchdpp.structures.pool import Pool, geometry_of
-from torchdpp.structures.states import MOMENTS_KEY, may_be_the_same, stated_states
+from torchdpp.structures.states import MOMENTS_KEY, columns_of, may_be_the_same, stated_states
 
-VACUUM = 4.0  # Å: with so wide a gap, a periodic box may hold a molecule or a slab
 CANDIDATES = 6  # frames that one frame is laid on
 KEPT_SHAPES = 1024
 
@@ -124,8 +116,8 @@ class _Frames:
         geometry, moments = self.geometry, None
         atoms = slice(geometry.starts[index], geometry.starts[index + 1])
         if with_moments and dict(self.states[index]).get("moments", "none") != "none":
-            columns = {name.lower(): values for name, values in self.pool[index].arrays.items()}
-            moments = columns[MOMENTS_KEY].reshape(geometry.counts[index], -1).astype(float)
+            moments = columns_of(self.pool[index])[MOMENTS_KEY]
+            moments = moments.reshape(geometry.counts[index], -1).astype(float)
             moments = np.pad(moments, [(0, 0), (3 - moments.shape[1], 0)])
         lattice = geometry.cells[index, geometry.pbc[index]]
         return Shape(geometry.numbers[atoms], geometry.positions[atoms], lattice, moments)
@@ -225,7 +217,7 @@ def _among(
             (index, opened)
             for index in others
             if theirs.directions[index] > directions
-            for opened in _out_of_box(theirs.shape(index, with_moments), directions, VACUUM)
+            for opened in _out_of_box(theirs.shape(index, with_moments), directions, MIN_VACUUM)
         ]
         for index, opened in boxed:
             shelf.add(index, opened)
@@ -258,13 +250,11 @@ def _out_of_box(shape: Shape, directions: int, vacuum: float) -> list[Shape]:
     """
     inverse = np.linalg.pinv(shape.lattice)
     fractions = shape.positions @ inverse
-    ascending = np.sort(fractions % 1, axis=0)
-    gaps = np.diff(ascending, axis=0, append=ascending[:1] + 1)
-    widths = gaps.max(axis=0) / np.linalg.norm(inverse, axis=0)
+    cuts, gaps = widest_gaps(fractions)
+    widths = gaps / np.linalg.norm(inverse, axis=0)
     is_open = np.isin(np.arange(len(widths)), widths.argsort()[directions:])
     if widths[is_open].min() < vacuum:
         return []
-    cuts = np.take_along_axis(ascending + gaps / 2, gaps.argmax(axis=0)[None], axis=0)
     whole = shape.positions - (np.floor(fractions - cuts) * is_open) @ shape.lattice
     lattice = shape.lattice[~is_open]
     return [Shape(shape.numbers, at, lattice, shape.moments) for at in (shape.positions, whole)]

@@ -7,16 +7,14 @@ its counterpart. Other vectors may span the same lattice, but a supercell is ano
 
 from collections import Counter
 from collections.abc import Iterator
-from functools import cache, cached_property, lru_cache
-from itertools import product
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from ase.geometry import minkowski_reduce
 from ase.stress import full_3x3_to_voigt_6_stress, voigt_6_to_full_3x3_stress
 from scipy.spatial import KDTree
 
-from torchdpp.structures.geometry import Geometry
+from torchdpp.structures.geometry import Geometry, lattice_steps, reduced_cell
 from torchdpp.structures.neighbours import find_edges
 
 TOLERANCE = 2e-3  # Å: above rounding to three decimals, and below any deliberate displacement
@@ -72,7 +70,7 @@ class Shape:
     @cached_property
     def cell(self) -> np.ndarray:
         """``[3, 3]``: the shortest vectors that span the lattice, and then unit normals."""
-        return _reduced_cell(self.lattice.astype(float).tobytes())
+        return reduced_cell(self.lattice)
 
     @cached_property
     def inverse(self) -> np.ndarray:
@@ -158,12 +156,6 @@ class Shape:
     def images(self, gaps: np.ndarray) -> np.ndarray:
         """The lattice vector that each gap nearly is."""
         return ((gaps @ self.inverse).round() * self.is_periodic) @ self.cell
-
-
-@cache
-def lattice_steps(directions: int, most: int) -> np.ndarray:
-    """All rows of whole numbers from ``-most`` to ``most``."""
-    return np.array(list(product(range(-most, most + 1), repeat=directions)))
 
 
 def reach_of(tolerance: float) -> float:
@@ -352,17 +344,3 @@ def _fitted(
 
 def _longest(vectors: np.ndarray) -> float:
     return float(np.sqrt(np.square(vectors).sum(axis=1).max(initial=0)))
-
-
-@lru_cache(1024)
-def _reduced_cell(lattice_bytes: bytes) -> np.ndarray:
-    """Frames of one run share their lattice, and reducing it is slow."""
-    lattice = np.frombuffer(lattice_bytes).reshape(-1, 3)
-    if len(lattice) == 0:
-        return IDENTITY
-    cell = np.vstack([lattice, np.linalg.svd(lattice)[2][len(lattice) :]])
-    steps = lattice_steps(len(lattice), 1)
-    longest_parts = (abs(steps) * np.square(lattice).sum(axis=1)).max(axis=1)
-    if (np.square(steps @ lattice).sum(axis=1) >= (1 - 1e-9) * longest_parts).all():
-        return cell  # No sum of its vectors is shorter than they are.
-    return np.asarray(minkowski_reduce(cell, np.arange(3) < len(lattice))[0])

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from ase import Atoms
 
-from torchdpp.structures.formats.text import STREAM_ERRORS, head_of
+from torchdpp.structures.formats.text import head_or_nothing
 from torchdpp.structures.labels import KINDS
 from torchdpp.structures.pool import Pool, stand_in_mask
 from torchdpp.structures.reading import read
@@ -42,10 +42,7 @@ def labelled_frames_in(path: Target) -> list[Atoms]:
     file = Path(path)
     if not file.is_file() or file.stat().st_size == 0:
         return []
-    try:
-        head = head_of(file)
-    except STREAM_ERRORS:
-        head = ""
+    head = head_or_nothing(file)
     if _OUR_RECORD.search(head):
         raise ValueError(f"{path} is the manifest of jobs or of a run. Choose another name.")
     frames = frames_in(file)

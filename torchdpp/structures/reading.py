@@ -4,7 +4,6 @@ import os
 import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -15,14 +14,11 @@ from ase import Atoms
 from ase.geometry import cellpar_to_cell
 
 from torchdpp.structures.discovery import Paths, find_files
-from torchdpp.structures.formats.detection import LAMMPS_DUMP, XYZ, entries_of, format_of
+from torchdpp.structures.formats.detection import frame_count, parts_in
 from torchdpp.structures.formats.elements import element_of
-from torchdpp.structures.formats.extxyz import count_frames
-from torchdpp.structures.formats.lammps_dump import read_lammps_runs
-from torchdpp.structures.formats.plausibility import fills_a_box
-from torchdpp.structures.formats.source import FileError, Source, parts_of, wanted_entries
+from torchdpp.structures.formats.plausibility import note_missing_cell
+from torchdpp.structures.formats.source import FileError, Source
 from torchdpp.structures.formats.units import parse_units
-from torchdpp.structures.formats.xyz import read_xyz
 from torchdpp.structures.labels import CONVERGED_KEY, HEAD_KEY, KINDS, OPPOSITE_SIGNS, says_no
 from torchdpp.structures.pool import Pool, as_pool, info_values, place_of, view, with_label_keys
 from torchdpp.structures.store import Fault, Part, Store, describe_place
@@ -150,11 +146,11 @@ def read_shares(
                 store.paths.append(path)
                 continue
             source = replace(told, path=path)
-            ranged = replace(source, frames=_range_of(wanted, partial(_count, source))[share])
+            ranged = replace(source, frames=_range_of(wanted, partial(frame_count, source))[share])
             seen = _add_file(store, ranged, before, options.get("skip_invalid", False))
             # A frame keeps its number whichever frames are read.
             is_last = place == len(shares) - 1
-            lengths[place] = seen if frames is None or is_last else _count(source)
+            lengths[place] = seen if frames is None or is_last else frame_count(source)
             before += lengths[place]
     _warn_of_unused_options(told, [path for path, share in shares if share is not None], store)
     told.notes.tell()
@@ -229,14 +225,16 @@ def _add_file(store: Store, source: Source, before: int, skip_invalid: bool) -> 
     path, seen = source.path, 0
     store.paths.append(path)
     try:
-        for item in _checked(_parts(source)):
+        for item in _checked(parts_in(source)):
             if isinstance(item, Part):
                 if seen == 0:
-                    _note_missing_cell(item, source)
+                    note_missing_cell(item, source)
                 store.add(item, before)
                 seen = max(seen, item.frames[-1] + 1)
                 continue
             problem = f"{describe_place(path, item.frame, item.line)}: {item.cause}"
+            if item.ends_the_file:
+                problem += "; nothing from here on can be read"
             if not skip_invalid:
                 cure = "Mend or remove the frame, or pass --skip-invalid"
                 if item.ends_the_file:
@@ -253,19 +251,6 @@ def _add_file(store: Store, source: Source, before: int, skip_invalid: bool) -> 
             raise ValueError(f"{path}: {error}.") from None
         store.skipped.append(f"{path}: {error}" + ("; the rest of it is lost" if seen else ""))
     return seen
-
-
-def _note_missing_cell(part: Part, source: Source) -> None:
-    """ASE writes pbc="F F F" wherever it found no cell, so that does not make a cluster."""
-    first = part.geometry.take(np.zeros(1, dtype=int))
-    has_been_told = any("--cell" in message for message in source.notes.files_by_message)
-    if first.cells.any() or has_been_told:
-        return
-    if fills_a_box(Atoms(first.numbers, first.positions)):
-        source.note(
-            "the atoms fill a box like a bulk, but there is no cell, so the frames are taken for "
-            "clusters. If they are periodic, pass --cell (cell= in Python and in configs)"
-        )
 
 
 def _warn_of_unconverged(pool: Pool) -> None:
@@ -303,27 +288,6 @@ def _of_head(pool: Pool, head: str | None) -> Pool:
 def _label_keys(options: ReadingOptions) -> dict[str, str]:
     keys = {kind: options.get(f"{kind}_key") for kind in KINDS}
     return {kind: str(key) for kind, key in keys.items() if key is not None}
-
-
-def _parts(source: Source) -> Iterator[Part | Fault]:
-    """The frames of one file, from the reader of its format."""
-    format = format_of(source)
-    if format == XYZ:
-        return read_xyz(source)
-    if format == LAMMPS_DUMP:
-        return read_lammps_runs(source)
-    return parts_of(wanted_entries(entries_of(source, format), source), source)
-
-
-def _count(source: Source) -> int:
-    count = 0
-    with suppress(Exception):  # Any fault is reported when the file is read.
-        format = format_of(source)
-        if format == XYZ:
-            return count_frames(source.path)
-        for _ in entries_of(source, format):
-            count += 1
-    return count
 
 
 def _checked(items: Iterator[Part | Fault]) -> Iterator[Part | Fault]:

@@ -1,4 +1,4 @@
-"""Splits of a pool that keep each simulation set's share."""
+"""Splits of a pool that keep each group's share."""
 
 from collections.abc import Sequence
 

@@ -15,8 +15,8 @@ from ase.stress import voigt_6_to_full_3x3_stress
 
 from torchdpp.storage.whole_files import written_whole
 from torchdpp.structures.formats.header import COLUMN_NAMES, STRUCTURE_KEYS, quote
-from torchdpp.structures.formats.n2p2 import n2p2_text
 from torchdpp.structures.formats.text import COMPRESSORS, MAX_LINE, plain_name
+from torchdpp.structures.formats.training_sets import n2p2_text
 from torchdpp.structures.formats.units import disarm_unit_keys
 from torchdpp.structures.labels import PER_ATOM, with_mace_keys
 from torchdpp.warning_classes import DataWarning
@@ -83,6 +83,12 @@ def check_target(path: Target, inputs: Iterable[Path], format: str | None) -> st
     return _format_of(path, format)
 
 
+def job_names(frame_numbers: list[int]) -> list[str]:
+    """Those of the frames' folders. They hold numbers alone, and never a user's text."""
+    digits = len(str(len(frame_numbers)))
+    return [f"{at:0{digits}}-frame-{number}" for at, number in enumerate(frame_numbers)]
+
+
 def write_frames(
     path: Target,
     format: str | None,
@@ -113,11 +119,10 @@ def write_frames(
             _write(scratch, format, frames, texts, path, options)
             return
         scratch.mkdir()
-        for at, (text, number) in enumerate(zip(texts, numbers, strict=True)):
-            folder = scratch / f"{at:0{len(str(len(frames)))}}-frame-{number}"
-            folder.mkdir()
-            name = _FILE_NAMES.get(format, f"structure.{format}")
-            _write(folder / name, format, [frames[at]], [text], path, options)
+        file = _FILE_NAMES.get(format, f"structure.{format}")
+        for name, atoms, text in zip(job_names(numbers.tolist()), frames, texts, strict=True):
+            (scratch / name).mkdir()
+            _write(scratch / name / file, format, [atoms], [text], path, options)
 
 
 def frame_text(atoms: Atoms) -> str:

@@ -1,7 +1,6 @@
 """From the folders that a user names to jobs, with the frames that were sent to them."""
 
 import glob
-import json
 import os
 import re
 import warnings
@@ -13,16 +12,21 @@ from pathlib import Path
 from ase import Atoms
 
 from torchdpp.curation.selection import record_path
-from torchdpp.labelling.codes import cp2k, espresso
-from torchdpp.labelling.jobs import manifest
-from torchdpp.labelling.jobs.manifest import Manifest
-from torchdpp.labelling.jobs.outputs import kind_of_output
-from torchdpp.storage.identity import file_digest
-from torchdpp.structures.discovery import Paths
-from torchdpp.structures.formats.cp2k_input import structure_in_input
-from torchdpp.structures.formats.runs import OutputKind, RunSettings
+from torchdpp.labelling.jobs.manifest import (
+    MANIFEST_NAME,
+    Manifest,
+    manifest_from_record,
+    read_manifest,
+)
+from torchdpp.structures.discovery import Paths, entries_in, files_in
+from torchdpp.structures.formats.cp2k.input import structure_in_input
+from torchdpp.structures.formats.cp2k.output import CP2K_LOG
+from torchdpp.structures.formats.dft import OutputKind, RunReport, RunSettings, Status
+from torchdpp.structures.formats.espresso.output import ESPRESSO_OUTPUT
 from torchdpp.structures.formats.source import natural_order
-from torchdpp.structures.formats.text import STREAM_ERRORS, head_of, plain_name
+from torchdpp.structures.formats.text import head_or_nothing, plain_name
+from torchdpp.structures.formats.vasp.outcar import OUTCAR
+from torchdpp.structures.formats.vasp.vasprun import VASPRUN
 from torchdpp.structures.reading import read
 from torchdpp.warning_classes import DataWarning
 from torchdpp.words import some_of
@@ -33,6 +37,16 @@ BACKUP_NAME = re.compile(
 )
 # Those of Slurm, of PBS and Grid Engine, and of LSF.
 SCHEDULER_LOG = re.compile(r"slurm[-_.].*|.*\.[oe]\d+([.-]\d+)?|lsf\..*|nohup\.out")
+# The user's own script writes this for any other code, and only once that has converged.
+RESULT = OutputKind(
+    "another code",
+    None,
+    lambda name, _: name in ("result.extxyz", "result.xyz", "result.traj"),
+    lambda _: RunReport(Status.DONE),
+)
+KINDS = (OUTCAR, VASPRUN, RESULT, ESPRESSO_OUTPUT, CP2K_LOG)
+# By the name of each input's format. VASP's inputs are known by the names of their files.
+INPUT_MARKS = {"espresso-in": r"(?im)^[ \t]*&system\b", "cp2k": r"(?im)^[ \t]*&FORCE_EVAL\b"}
 
 
 @dataclass
@@ -91,7 +105,7 @@ class JobFinder:
             )
         if self._unlisted:
             warnings.warn(
-                f"No {manifest.NAME} beside them lists these jobs, so their frames' keys and atom "
+                f"No {MANIFEST_NAME} beside them lists these jobs, so their frames' keys and atom "
                 f"order may be lost: {some_of(self._unlisted)}. Copy the whole folder of jobs.",
                 DataWarning,
                 stacklevel=3,
@@ -127,12 +141,7 @@ class JobFinder:
 
     def _jobs_within(self, folder: Path) -> Iterator[FoundJob]:
         listed = self._listed_in(Path(os.path.abspath(folder)))
-        inner = [
-            path
-            for path in sorted(folder.iterdir(), key=natural_order)
-            if path.is_dir() and path.name[0] != "." and path.name not in listed
-            if not folder.resolve().is_relative_to(path.resolve())
-        ]
+        inner = [path for path in entries_in(folder) if path.is_dir() and path.name not in listed]
         found = [
             job for path in [*map(folder.joinpath, listed), *inner] for job in self._jobs_at(path)
         ]
@@ -147,62 +156,41 @@ class JobFinder:
 
     def _listed_in(self, folder: Path) -> dict[str, Atoms | None]:
         if folder not in self.manifests:
-            if (folder / manifest.NAME).is_file():
-                self.manifests[folder] = manifest.read_manifest(folder)
+            if (folder / MANIFEST_NAME).is_file():
+                self.manifests[folder] = read_manifest(folder)
             elif os.path.isfile(record_path(folder)):
-                self.manifests[folder] = _manifest_from_record(Path(record_path(folder)))
+                self.manifests[folder] = manifest_from_record(Path(record_path(folder)))
             else:
                 return {}
         return self.manifests[folder].frames
 
 
-def _manifest_from_record(record: Path) -> Manifest:
-    """For jobs from before there were manifests. Their record names the pool and the frames."""
-    numbers, files = _read_record(record)
-    names = manifest.job_names(numbers)
-    if files:
-        with suppress(ValueError, KeyError), warnings.catch_warnings(action="ignore"):
-            pool = read(files, skip_invalid=True)
-            places = {number: at for at, number in enumerate(pool.frame_numbers.tolist())}
-            frames: dict[str, Atoms | None] = {
-                name: pool[places[number]] for name, number in zip(names, numbers, strict=True)
-            }
-            return Manifest(frames, {}, files, is_early=True)
-    warnings.warn(
-        f"The pool that {record} names has moved or changed, or needs options to be read. "
-        "The frames get the keys and the atom order of each job's own input.",
-        DataWarning,
-        stacklevel=2,
-    )
-    return Manifest(dict.fromkeys(names), {}, files, is_early=True)
+def kind_of_output(path: Path) -> OutputKind | None:
+    """Outputs of pw.x and CP2K have any name, and are known by how they begin."""
+    name, head = plain_name(path).name, head_or_nothing(path, 2**15)
+    return next((kind for kind in KINDS if kind.recognises(name, head)), None)
 
 
-def _read_record(path: Path) -> tuple[list[int], list[Path]]:
-    """The numbers of the chosen frames, and the pool's files if all are as they were."""
-    try:
-        record = json.loads(path.read_text(encoding="utf-8"))
-        numbers = [int(number) for number in record["indices"]]
-        stated = [(Path(i["path"]), i["sha256"]) for i in record["inputs"] if i["role"] == "pool"]
-    except (ValueError, KeyError, TypeError) as error:
-        raise ValueError(f"{path} is damaged. Restore it, or remove it.") from error
-    files = [found for name, digest in stated if (found := _unchanged(name, digest, path))]
-    return numbers, files if len(files) == len(stated) else []
+def format_of_input(path: Path) -> str | None:
+    """The same for their inputs."""
+    head = head_or_nothing(path, 2**16)
+    return next((format for format, mark in INPUT_MARKS.items() if re.search(mark, head)), None)
 
 
 def input_structure(folder: Path) -> Atoms | None:
     """The structure that a job's input holds, if it can be read."""
     for path, format in _input_files(folder).items():
-        with suppress(ValueError), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with suppress(ValueError), warnings.catch_warnings(action="ignore"):
             if format == "cp2k":
                 return structure_in_input(path)
             return read(path, format=format)[0]
     return None
 
 
-def files_in(folder: Path) -> list[Path]:
-    entries = sorted(folder.iterdir(), key=natural_order) if folder.is_dir() else []
-    return [path for path in entries if path.name[0] != "." and path.is_file()]
+def run_name(path: Path, kind: OutputKind) -> str:
+    if kind.code == "VASP":
+        return re.sub(r"^OUTCAR|^vasprun|\.xml", "", plain_name(path).name)
+    return path.name
 
 
 def _input_files(folder: Path) -> dict[Path, str | None]:
@@ -212,14 +200,11 @@ def _input_files(folder: Path) -> dict[Path, str | None]:
         path: None for path in files if path.stem == "structure" or path.name == "geometry.in"
     }
     for path in files:
+        is_named_so = path.suffix in (".in", ".inp", ".pwi") or "in" in path.name.split(".")
         if path.name == "POSCAR":
             inputs[path] = "vasp"
-        elif path.suffix in (".in", ".inp", ".pwi") or "in" in path.name.split("."):
-            with suppress(*STREAM_ERRORS):
-                head = head_of(path, 2**16)
-                for mark, format in ((espresso.MARK, "espresso-in"), (cp2k.MARK, "cp2k")):
-                    if re.search(mark, head):
-                        inputs[path] = format
+        elif is_named_so and (format := format_of_input(path)):
+            inputs[path] = format
     return inputs
 
 
@@ -233,15 +218,3 @@ def _separate_runs(outputs: dict[Path, OutputKind]) -> list[dict[Path, OutputKin
     for path, kind in outputs.items():
         runs.setdefault(run_name(path, kind), {})[path] = kind
     return list(runs.values())
-
-
-def run_name(path: Path, kind: OutputKind) -> str:
-    if kind.code == "VASP":
-        return re.sub(r"^OUTCAR|^vasprun|\.xml", "", plain_name(path).name)
-    return path.name
-
-
-def _unchanged(name: Path, digest: str, record: Path) -> Path | None:
-    """A record's paths are relative to where the selection was run, which it does not say."""
-    places = [name, *(parent / name for parent in record.parents), record.parent / name.name]
-    return next((path for path in places if path.exists() and file_digest(path) == digest), None)

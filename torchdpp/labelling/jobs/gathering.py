@@ -2,23 +2,21 @@
 
 import os
 import warnings
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ase import Atoms
 
-from torchdpp.labelling.jobs.echoes import differences
-from torchdpp.labelling.jobs.finding import FoundJob, JobFinder, files_in
+from torchdpp.labelling.jobs.finding import FoundJob, JobFinder
 from torchdpp.labelling.jobs.manifest import Manifest
-from torchdpp.labelling.jobs.repeats import Attempt, each_job_once
-from torchdpp.labelling.jobs.verdicts import FOLDER_KEY, RETRY_KEY, Job, judge
+from torchdpp.labelling.jobs.verdicts import FOLDER_KEY, RETRY_KEY, Job, differences, judge
 from torchdpp.storage.whole_files import written_together
-from torchdpp.structures.discovery import Paths
-from torchdpp.structures.formats.runs import Status
+from torchdpp.structures.discovery import Paths, files_in
+from torchdpp.structures.formats.dft import Status
 from torchdpp.structures.formats.text import plain_name
 from torchdpp.structures.labels import label_of
-from torchdpp.structures.matching import find_copies
+from torchdpp.structures.matching import find_copies, first_copies
 from torchdpp.structures.overwriting import (
     check_no_label_is_lost,
     frames_in,
@@ -31,6 +29,7 @@ from torchdpp.warning_classes import DataWarning
 from torchdpp.words import some_of
 
 FORMATS_WITH_KEYS = ("extxyz", "traj", "db", "json")
+SAME_ENERGY = 1e-4  # eV/atom, within which two runs of one structure give one label
 
 
 @dataclass(frozen=True)
@@ -68,6 +67,19 @@ class Gathered:
         return lines
 
 
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    """A folder or an output that was found, and what became of it."""
+
+    found: FoundJob
+    verdict: Job
+
+    @property
+    def structure(self) -> Atoms | None:
+        """The one that it began with, if that is known."""
+        return self.verdict.labelled[0] if self.verdict.labelled else self.verdict.structure
+
+
 def gather(jobs: Paths, output: Target | None = None, *, retry: Target | None = None) -> Gathered:
     """Collect the finished, converged results of VASP, pw.x and CP2K.
 
@@ -84,7 +96,7 @@ def gather(jobs: Paths, output: Target | None = None, *, retry: Target | None = 
     found = finder.find(jobs)
     manifests = list(finder.manifests.values())
     _check_targets(output, retry, found, manifests)
-    counted, unlabelled = each_job_once([Attempt(job, judge(job)) for job in found])
+    counted, unlabelled = _each_job_once([Attempt(job, judge(job)) for job in found])
     verdicts = _with_differences(counted)
     frames = Pool([atoms for job in verdicts for atoms in job.labelled])
     gathered = Gathered(verdicts, frames, Pool([job.structure for job in unlabelled]))
@@ -201,3 +213,81 @@ def _warn_of_gaps(jobs: list[Job], wants_retry: bool) -> None:
         messages.append(f"These jobs have no structure to try again: {some_of(unknown)}.")
     for message in messages:
         warnings.warn(message, DataWarning, stacklevel=3)
+
+
+def _each_job_once(attempts: list[Attempt]) -> tuple[list[Attempt], list[Job]]:
+    """The attempts that repeat no other, and the jobs whose structures still lack a label.
+
+    Backups, schedulers' logs and second runs could all make one calculation count twice.
+    """
+    real: set[Attempt] = set()
+    to_retry: set[Attempt] = set()
+    for group in _by_structure(attempts):
+        distinct = _without_repeats(group)
+        real.update(distinct)
+        _warn_of_two_labels(distinct)
+        if distinct and not any(attempt.verdict.labelled for attempt in distinct):
+            first = distinct[0]
+            to_retry.update(a for a in distinct if a is first or _are_of_one_batch(a, first))
+    if repeats := [attempt.found.place for attempt in attempts if attempt not in real]:
+        warnings.warn(
+            f"These are backups, logs or repeats of other jobs, and are not counted: "
+            f"{some_of(repeats)}.",
+            DataWarning,
+            stacklevel=3,
+        )
+    return (
+        [attempt for attempt in attempts if attempt in real],
+        [a.verdict for a in attempts if a in to_retry and a.structure is not None],
+    )
+
+
+def _by_structure(attempts: list[Attempt]) -> list[list[Attempt]]:
+    known = [attempt for attempt in attempts if attempt.structure is not None]
+    firsts = first_copies(Pool(attempt.structure for attempt in known)).tolist()
+    groups = defaultdict(list)
+    for first, attempt in zip(firsts, known, strict=True):
+        groups[first].append(attempt)
+    return [*groups.values(), *([attempt] for attempt in attempts if attempt.structure is None)]
+
+
+def _without_repeats(group: list[Attempt]) -> list[Attempt]:
+    # A job array may print only to its logs, which then stand in for the jobs' own outputs.
+    if not any(a.found.batch is not None and not a.found.outputs for a in group):
+        group = [attempt for attempt in group if not attempt.found.is_log_of_batch]
+    distinct: list[Attempt] = []
+    for attempt in sorted(group, key=lambda a: (a.found.spare_marks, a.found.sent is None)):
+        if not any(_repeats(attempt, other) for other in distinct):
+            distinct.append(attempt)
+    return distinct
+
+
+def _repeats(attempt: Attempt, other: Attempt) -> bool:
+    if _are_of_one_batch(attempt, other):
+        return False
+    is_spare = attempt.found.spare_marks > other.found.spare_marks
+    if is_spare and (other.found.outputs or attempt.found.place.is_dir()):
+        return True
+    ours, theirs = attempt.verdict.labelled, other.verdict.labelled
+    return 0 < len(ours) <= len(theirs) and all(
+        abs(label_of(first, "energy") - label_of(second, "energy")) <= SAME_ENERGY * len(first)
+        for first, second in zip(ours, theirs, strict=False)
+    )
+
+
+def _are_of_one_batch(first: Attempt, second: Attempt) -> bool:
+    """A pool may hold one structure twice, and then both frames were meant to be labelled."""
+    ours, theirs = first.found, second.found
+    # Each job of a manifest has a frame of its own, which all its outputs share.
+    return ours.batch is not None and ours.batch == theirs.batch and ours.sent is not theirs.sent
+
+
+def _warn_of_two_labels(group: list[Attempt]) -> None:
+    ours = [a.found for a in group if a.verdict.labelled and a.found.batch is not None]
+    if len({job.batch for job in ours}) > 1:
+        warnings.warn(
+            "These jobs give one frame different energies, and all are kept: "
+            f"{some_of([job.place for job in ours])}.",
+            DataWarning,
+            stacklevel=4,
+        )

@@ -1,1 +1,5 @@
-"""The readers: one module for the files of each code."""
+"""The files of other programs. ``detection.py`` has the table of readers.
+
+Each DFT code has a folder, which holds the readers of its outputs and the writer of its jobs.
+``dft.py`` has what those three have in common.
+"""

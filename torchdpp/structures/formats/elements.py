@@ -7,6 +7,8 @@ import numpy as np
 from ase.data import atomic_masses, atomic_numbers, chemical_symbols
 
 from torchdpp.structures.formats.header import brief
+from torchdpp.structures.formats.source import FileError, Source
+from torchdpp.structures.formats.units import Units
 
 NUMBERS = {symbol: number for symbol, number in atomic_numbers.items() if number}
 LABEL_COLUMN = "species_label"
@@ -16,6 +18,9 @@ _TOLD_BY_MASS = [number for number in range(1, 97) if chemical_symbols[number] !
 # Isotopes, and the force fields' names for the atoms of water.
 _OTHER_NAMES = {"D": "H", "T": "H", "Ow": "O", "Hw": "H"}
 _WITH_SUFFIX = re.compile(r"([A-Za-z]{1,2})(?:[\d_.+\-/:(*].*|up|down|dn|dw)?")
+NAME_COLUMNS = ("element", "typelabel")  # of a LAMMPS dump
+_ALL_CARBON = "LAMMPS writes C for every atom unless dump_modify names the elements"
+_RENAME = "rename the element column in each ITEM: ATOMS line to unused"
 
 
 def element_of(token: str, types: Mapping[int, str]) -> str:
@@ -65,3 +70,60 @@ def conflict(kind: object, in_file: str, mapped: str, where: str) -> str:
         f"its {where} makes type {kind} {in_file}, but --type-map makes it {mapped}. "
         "Trust the file, and leave out --type-map"
     )
+
+
+def numbers_in_dump(table: np.ndarray, units: Units, source: Source) -> np.ndarray:
+    """``[atoms]``, from the names, the masses or the types in a LAMMPS dump. They must agree."""
+    names = table.dtype.names or ()
+    kinds = table["type"] if "type" in names and table["type"].dtype.kind == "i" else None
+    named = (name for name in (*NAME_COLUMNS, "type") if name in names)
+    column = next((name for name in named if table[name].dtype.kind == "U"), None)
+    numbers = None
+    if column is not None:
+        try:
+            numbers = numbers_of(table[column], {})
+        except ValueError:
+            if "mass" not in names and (kinds is None or not source.types):
+                raise
+    by_mass = _numbers_by_mass(table["mass"] * units.mass) if "mass" in names else None
+    if numbers is None:
+        column, numbers = "mass", by_mass
+    elif by_mass is not None and (numbers == NUMBERS["C"]).all() and (by_mass != numbers).any():
+        other = chemical_symbols[by_mass[by_mass != numbers][0]]
+        raise FileError(
+            f"its element column has only C, but its mass column has {other}. {_ALL_CARBON}. "
+            f"Trust the masses, and {_RENAME}"
+        )
+    if numbers is None:
+        if kinds is None:
+            raise FileError(
+                "the dump has no column of elements or types, nor masses that tell them"
+            )
+        return numbers_of(kinds, source.types)
+    if kinds is not None:
+        _check_against_types(numbers, kinds, f"{column} column", source)
+    return numbers
+
+
+def _numbers_by_mass(masses: np.ndarray) -> np.ndarray | None:
+    distinct, places = np.unique(masses, return_inverse=True)
+    elements = [element_of_mass(mass) for mass in distinct]
+    if not all(elements):
+        return None
+    return np.array([NUMBERS[str(element)] for element in elements])[places]
+
+
+def _check_against_types(
+    numbers: np.ndarray, kinds: np.ndarray, column: str, source: Source
+) -> None:
+    all_carbon = column == "element column" and bool((numbers == NUMBERS["C"]).all())
+    if not source.types:
+        if all_carbon and (kinds != kinds[0]).any():
+            source.note(f"atoms of several types are all C. {_ALL_CARBON}")
+        return
+    mapped = numbers_of(kinds, source.types)
+    if (mapped != numbers).any():
+        atom = (mapped != numbers).argmax()
+        in_file, in_map = (chemical_symbols[found[atom]] for found in (numbers, mapped))
+        cause = conflict(kinds[atom], in_file, in_map, column)
+        raise FileError(f"{cause}. But {_ALL_CARBON}: if so, {_RENAME}" if all_carbon else cause)

@@ -129,7 +129,7 @@ def _split(lines: Lines, wanted: range) -> Iterator[_Frame | Fault]:
                 lines.take(int(first) + 1)
             number += 1
     except ValueError as error:
-        yield Fault(number, lines.number + 1, f"{error}; nothing from here on can be read", True)
+        yield Fault(number, lines.number + 1, str(error), ends_the_file=True)
 
 
 def _one_frame(lines: Lines, number: int, count: int) -> _Frame | Fault:

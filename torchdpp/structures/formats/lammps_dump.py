@@ -15,21 +15,13 @@ from functools import lru_cache, partial
 import numpy as np
 from ase import Atoms
 from ase import units as constants
-from ase.data import chemical_symbols
 
-from torchdpp.structures.formats.elements import (
-    LABEL_COLUMN,
-    NUMBERS,
-    conflict,
-    element_of_mass,
-    numbers_of,
-)
+from torchdpp.structures.formats.elements import LABEL_COLUMN, NAME_COLUMNS, numbers_in_dump
 from torchdpp.structures.formats.plausibility import check_lengths
 from torchdpp.structures.formats.source import (
     Entry,
     FileError,
     Notes,
-    RestIsLost,
     Source,
     parts_of,
     refused,
@@ -49,9 +41,6 @@ POSITIONS = ("x y z", "xs ys zs", "xu yu zu", "xsu ysu zsu")  # The first that i
 _WHOLE_NUMBERS = re.compile(r"id|type|mol|i[xyz]|i2?_.*")
 _NUMERIC = re.compile(r"id|q|mass|[fv]?[xyz]s?u?|.*_.*")
 _ITEM_LINES = re.compile(r"(?m)^.*ITEM:.*(?:(?<=UNITS)\n.*)?")
-_NAMES = ("element", "typelabel")
-_ALL_CARBON = "LAMMPS writes C for every atom unless dump_modify names the elements"
-_RENAME = "rename the element column in each ITEM: ATOMS line to unused"
 RUN_CHARACTERS, RUN_FRAMES = 2**21, 2048
 MIN_RUN_CHARACTERS = 2**18  # Less text than this does not repay importing the fast parser.
 IDENTITY_COLUMNS = ("id", "type", "element", "typelabel", "mass")
@@ -146,7 +135,7 @@ def _frame(items: dict[str, str], stated: Units | None, source: Source) -> Atoms
     if "s" in columns:
         positions = positions @ cell
     atoms = Atoms(
-        numbers=_atomic_numbers(table, units, source),
+        numbers=numbers_in_dump(table, units, source),
         positions=positions * units.length,
         cell=cell * units.length,
         celldisp=origin * units.length,
@@ -205,7 +194,7 @@ def _table(text: str, count: int) -> np.ndarray:
 @lru_cache(maxsize=16)
 def _dtype(heading: str, text_columns: tuple[str, ...]) -> np.dtype:
     def kind(name: str) -> str:
-        if name in _NAMES or name in text_columns:
+        if name in NAME_COLUMNS or name in text_columns:
             return "U16"
         return "i8" if _WHOLE_NUMBERS.fullmatch(name) else "f8"
 
@@ -229,85 +218,25 @@ def _box_of(text: str) -> tuple[np.ndarray, np.ndarray, list[bool]]:
     return np.array([[x, 0, 0], [xy, y, 0], [xz, yz, z]]), low, pbc
 
 
-def _atomic_numbers(table: np.ndarray, units: Units, source: Source) -> np.ndarray:
-    names = table.dtype.names or ()
-    kinds = table["type"] if "type" in names and table["type"].dtype.kind == "i" else None
-    column = next((n for n in (*_NAMES, "type") if n in names and table[n].dtype.kind == "U"), None)
-    numbers = None
-    if column is not None:
-        try:
-            numbers = numbers_of(table[column], {})
-        except ValueError:
-            if "mass" not in names and (kinds is None or not source.types):
-                raise
-    by_mass = _numbers_by_mass(table["mass"] * units.mass) if "mass" in names else None
-    if numbers is None:
-        column, numbers = "mass", by_mass
-    elif by_mass is not None and (numbers == NUMBERS["C"]).all() and (by_mass != numbers).any():
-        other = chemical_symbols[by_mass[by_mass != numbers][0]]
-        raise FileError(
-            f"its element column has only C, but its mass column has {other}. {_ALL_CARBON}. "
-            f"Trust the masses, and {_RENAME}"
-        )
-    if numbers is None:
-        if kinds is None:
-            raise FileError(
-                "the dump has no column of elements or types, nor masses that tell them"
-            )
-        return numbers_of(kinds, source.types)
-    if kinds is not None:
-        _check_against_types(numbers, kinds, f"{column} column", source)
-    return numbers
-
-
-def _numbers_by_mass(masses: np.ndarray) -> np.ndarray | None:
-    distinct, places = np.unique(masses, return_inverse=True)
-    elements = [element_of_mass(mass) for mass in distinct]
-    if not all(elements):
-        return None
-    return np.array([NUMBERS[str(element)] for element in elements])[places]
-
-
-def _check_against_types(
-    numbers: np.ndarray, kinds: np.ndarray, column: str, source: Source
-) -> None:
-    all_carbon = column == "element column" and bool((numbers == NUMBERS["C"]).all())
-    if not source.types:
-        if all_carbon and (kinds != kinds[0]).any():
-            source.note(f"atoms of several types are all C. {_ALL_CARBON}")
-        return
-    mapped = numbers_of(kinds, source.types)
-    if (mapped != numbers).any():
-        atom = (mapped != numbers).argmax()
-        in_file, in_map = (chemical_symbols[found[atom]] for found in (numbers, mapped))
-        cause = conflict(kinds[atom], in_file, in_map, column)
-        raise FileError(f"{cause}. But {_ALL_CARBON}: if so, {_RENAME}" if all_carbon else cause)
-
-
 def read_lammps_runs(source: Source) -> Iterator[Part | Fault]:
     run: Run = []
-    characters, is_first = 0, True
-    try:
-        for number, entry in wanted_entries(read_lammps_dump(source), source):
-            run.append((number, entry))
-            if is_first and isinstance(entry.parse, DumpFrame) and entry.parse.stated is None:
+    characters = 0
+    for at, (number, entry) in enumerate(wanted_entries(read_lammps_dump(source), source)):
+        run.append((number, entry))
+        if isinstance(entry.parse, DumpFrame):
+            if at == 0 and entry.parse.stated is None:
                 check_lengths([entry], source.units or METAL, source)
-            is_first = False
-            if isinstance(entry.parse, DumpFrame):
-                characters += len(entry.parse.items.get("ATOMS", ""))
-            if characters > RUN_CHARACTERS or len(run) == RUN_FRAMES:
-                yield from _parts(run, characters, source)
-                run, characters = [], 0
-    except RestIsLost as lost:
-        yield from _parts(run, characters, source)
-        yield lost.fault
-    else:
-        yield from _parts(run, characters, source)
+            characters += len(entry.parse.items.get("ATOMS", ""))
+        if characters > RUN_CHARACTERS or len(run) == RUN_FRAMES:
+            yield from _parts(run, characters, source)
+            run, characters = [], 0
+    yield from _parts(run, characters, source)
 
 
 def _parts(run: Run, characters: int, source: Source) -> Iterator[Part | Fault]:
     try:
-        part = _at_once(run) if characters >= MIN_RUN_CHARACTERS else None
+        is_worth_it = characters >= MIN_RUN_CHARACTERS and source.cell is None
+        part = _at_once(run) if is_worth_it else None
     except FileError:
         raise
     except (ValueError, KeyError, IndexError):

@@ -11,6 +11,7 @@ from ase.units import Bohr
 
 from torchdpp.structures.formats.source import Entry, FileError, Source
 from torchdpp.structures.formats.units import Units
+from torchdpp.structures.store import Part
 
 SAMPLE_FRAMES, SAMPLE_ATOMS = 40, 64
 MAX_PAIRS = 2**17  # that are measured in one frame
@@ -61,7 +62,20 @@ def check_lengths(entries: Iterable[Entry], units: Units, source: Source) -> Non
         )
 
 
-def fills_a_box(atoms: Atoms) -> bool:
+def note_missing_cell(part: Part, source: Source) -> None:
+    """ASE writes pbc="F F F" wherever it found no cell, so that does not make a cluster."""
+    first = part.geometry.take(np.zeros(1, dtype=int))
+    has_been_told = any("--cell" in message for message in source.notes.files_by_message)
+    if first.cells.any() or has_been_told:
+        return
+    if _fills_a_box(Atoms(first.numbers, first.positions)):
+        source.note(
+            "the atoms fill a box like a bulk, but there is no cell, so the frames are taken for "
+            "clusters. If they are periodic, pass --cell (cell= in Python and in configs)"
+        )
+
+
+def _fills_a_box(atoms: Atoms) -> bool:
     """Whether the atoms reach into the corners of their bounding box, as those of a bulk do."""
     extents = np.ptp(atoms.positions, axis=0)
     if len(atoms) < 30 or extents.min() < 3.5 or len(atoms) / extents.prod() < 0.02:

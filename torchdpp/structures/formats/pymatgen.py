@@ -12,8 +12,8 @@ from ase import Atoms
 from torchdpp.structures.formats.elements import element_of
 from torchdpp.structures.formats.source import Entry, FileError, Source
 from torchdpp.structures.formats.text import open_text
-from torchdpp.structures.formats.vasp_runs import VaspRun
-from torchdpp.structures.formats.vasp_tags import Tags
+from torchdpp.structures.formats.vasp.input import Tags
+from torchdpp.structures.formats.vasp.settings import VaspRun
 from torchdpp.structures.labels import CONVERGED_KEY, kind_of_key
 
 Record = dict[str, Any]  # JSON holds values of every type.

@@ -30,6 +30,7 @@ class Entry(NamedTuple):
 
     parse: Callable[[], Atoms]
     line: int = 0
+    ends_the_file: bool = False
 
 
 def refused(cause: str) -> Callable[[], Atoms]:
@@ -71,6 +72,9 @@ class Source:
         if str(self.path) not in files[-1:]:
             files.append(str(self.path))
 
+    def note_no_labels(self, reason: str) -> None:
+        self.note(f"its structures are read without labels, because {reason}")
+
     def units_or(self, usual: Units, is_worth_telling: bool = True) -> Units:
         """For a file that does not state its units."""
         self.notes.used_options.add("units")
@@ -98,77 +102,54 @@ def parts_of(entries: Iterable[tuple[int, Entry]], source: Source) -> Iterator[P
     """``entries`` come with their numbers in the file."""
     waiting: list[tuple[Atoms, int, int]] = []
     atom_count = 0
-    for item in _parsed(entries):
-        if isinstance(item, FileError):  # The frames before it are good.
-            yield from [_part(waiting)] if waiting else []
-            raise item
-        if not isinstance(item, Fault):
-            if message := disarm_unit_keys(item[0].info, source.label_keys):
-                source.note(message)
-            waiting.append(item)
-            atom_count += len(item[0])
-        is_full = atom_count > PART_ATOMS or len(waiting) >= PART_FRAMES
-        if waiting and (is_full or isinstance(item, Fault)):
+    try:
+        for number, entry in entries:
+            frame = _parsed(number, entry, source)
+            if not isinstance(frame, Fault):
+                waiting.append((frame, number, entry.line))
+                atom_count += len(frame)
+            is_full = atom_count > PART_ATOMS or len(waiting) >= PART_FRAMES
+            if waiting and (is_full or isinstance(frame, Fault)):
+                yield _part(waiting)
+                waiting, atom_count = [], 0
+            if isinstance(frame, Fault):
+                yield frame
+    except FileError:
+        if waiting:  # The frames before it are good.
             yield _part(waiting)
-            waiting, atom_count = [], 0
-        if isinstance(item, Fault):
-            yield item
+        raise
     if waiting:
         yield _part(waiting)
 
 
 def wanted_entries(entries: Iterator[Entry], source: Source) -> Iterator[tuple[int, Entry]]:
-    """Those in the user's range. If the file cannot be followed further, the last one raises."""
+    """Those in the user's range. If the file cannot be followed further, the last one says so."""
     number = 0
     try:
         while number < source.frames.stop and (entry := next(entries, None)):
             if number in source.frames:
-                yield number, entry._replace(parse=_then_cell(entry, source))
+                yield number, entry
             number += 1
     except FileError:
         raise
     except Exception as error:  # Other people's parsers fail in every way.
-        raise RestIsLost(number, _cause(error)) from error
+        yield number, Entry(refused(_cause(error)), ends_the_file=True)
 
 
-def with_cell(atoms: Atoms, source: Source) -> Atoms:
+def _parsed(number: int, entry: Entry, source: Source) -> Atoms | Fault:
     """A frame that has no cell takes the user's."""
+    try:
+        atoms = entry.parse()
+    except FileError:
+        raise
+    except Exception as error:
+        return Fault(number, entry.line, _cause(error), entry.ends_the_file)
     if source.cell is not None and not atoms.cell.any():
         atoms.cell, atoms.pbc = source.cell, True
         source.notes.used_options.add("cell")
+    if message := disarm_unit_keys(atoms.info, source.label_keys):
+        source.note(message)
     return atoms
-
-
-class RestIsLost(Exception):
-    """The file cannot be followed past a fault."""
-
-    def __init__(self, number: int, cause: str) -> None:
-        self.fault = Fault(
-            number, 0, f"{cause}; nothing from here on can be read", ends_the_file=True
-        )
-
-
-def _then_cell(entry: Entry, source: Source) -> Callable[[], Atoms]:
-    if source.cell is None:
-        return entry.parse
-    return lambda: with_cell(entry.parse(), source)
-
-
-def _parsed(
-    entries: Iterable[tuple[int, Entry]],
-) -> Iterator[tuple[Atoms, int, int] | Fault | FileError]:
-    try:
-        for number, entry in entries:
-            try:
-                yield entry.parse(), number, entry.line
-            except FileError:
-                raise
-            except Exception as error:
-                yield Fault(number, entry.line, _cause(error))
-    except RestIsLost as lost:
-        yield lost.fault
-    except FileError as error:
-        yield error
 
 
 def _cause(error: Exception) -> str:

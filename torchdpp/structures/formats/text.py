@@ -1,4 +1,4 @@
-"""The lines of a text file, whatever its compression, encoding and line ends."""
+"""The lines and numbers of a text file, whatever its compression, encoding and line ends."""
 
 import bz2
 import codecs
@@ -25,6 +25,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _UNSEEN = re.compile("[\x1b\xa0\u2007\u2009\u200b\u202f\u2060]")
+_FORTRAN_NUMBER = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))(?:(?:[edq]|(?=[-+]))([-+]?\d+))?")
 STREAM_ERRORS = (OSError, EOFError, zlib.error, lzma.LZMAError, UnicodeError)
 
 
@@ -40,6 +41,12 @@ codecs.register_error("torchdpp-cp1252", _as_windows_text)
 def plain_name(path: Path) -> Path:
     """The path without its compression suffix."""
     return path.with_suffix("") if path.suffix.lower() in COMPRESSORS else path
+
+
+def existing_form_of(path: Path) -> Path | None:
+    """The file, or else a compressed one of that name."""
+    forms = (path.with_name(path.name + suffix) for suffix in ("", *COMPRESSORS))
+    return next(filter(Path.is_file, forms), None)
 
 
 def open_bytes(path: Path) -> IO[bytes]:
@@ -162,6 +169,14 @@ def head_of(path: Path, characters: int = 4096) -> str:
     return "".join(pieces)
 
 
+def head_or_nothing(path: Path, characters: int = 4096) -> str:
+    """For telling what a file is. It is empty if the file cannot be read."""
+    try:
+        return head_of(path, characters)
+    except STREAM_ERRORS:
+        return ""
+
+
 def unseen_character(text: str, first_line: int = 1) -> str | None:
     """A fault that an editor does not show, as text copied from a page or a terminal may have."""
     found = None if text.isascii() and "\x1b" not in text else _UNSEEN.search(text)
@@ -176,8 +191,9 @@ def unseen_character(text: str, first_line: int = 1) -> str | None:
 
 def table_of(lines: list[str], rows: int, columns: int, what: str) -> np.ndarray:
     """``[rows, columns]`` from the first numbers of the first lines."""
+    words = (line.replace("D", "E").split() for line in lines[:rows])  # as in Fortran's 1.0D-3
     try:
-        table = [[float(word) for word in _words(line)[:columns]] for line in lines[:rows]]
+        table = [[float(word) for word in row[:columns]] for row in words]
     except ValueError:
         raise ValueError(f"the {what} are cut short, or hold something that is no number") from None
     if len(table) < rows or any(len(row) < columns for row in table):
@@ -185,9 +201,28 @@ def table_of(lines: list[str], rows: int, columns: int, what: str) -> np.ndarray
     return np.array(table).reshape(rows, columns)
 
 
-def _words(line: str) -> list[str]:
-    """Fortran may write an exponent with a D."""
-    return line.replace("D", "E").split()
+def table_of_fields(
+    lines: list[str], rows: int, columns: int, what: str, number: str
+) -> np.ndarray:
+    """The same from fields of fixed width, in which wide numbers touch and wider ones are stars.
+
+    ``number`` is the pattern of one number.
+    """
+    field = re.compile(rf"{number}|\*+|NaN|Inf")
+    table = [field.findall(line)[:columns] for line in lines[:rows]]
+    if len(table) < rows or any(len(row) < columns for row in table):
+        raise ValueError(f"its table of {what} is missing or cut short")
+    if not all(word[-1].isdigit() for row in table for word in row):
+        raise ValueError(f"its table of {what} holds NaN, or a number too large to be printed")
+    return np.array(table, dtype=float)
+
+
+def fortran_number(word: str, name: str) -> float:
+    """The exponent may follow a D, or only its sign."""
+    match = _FORTRAN_NUMBER.fullmatch(word.lower())
+    if match is None:
+        raise ValueError(f"{name} is {word}, which is not a number")
+    return float(f"{match[1]}e{match[2] or 0}")
 
 
 def last_number_is_cut(body: list[str]) -> bool:

@@ -12,7 +12,7 @@ from ase import units as constants
 from torchdpp.structures.formats.header import brief
 from torchdpp.structures.labels import kind_of_key
 
-KCAL_PER_MOL = constants.kcal / constants.mol
+KCAL_PER_MOL, KILOBAR = constants.kcal / constants.mol, 0.1 * constants.GPa
 LENGTHS = {
     **dict.fromkeys(("angstrom", "angstroms", "angstroem", "ang", "aa", "a", "å"), 1.0),
     **dict.fromkeys(("bohr", "bohrs", "a0"), constants.Bohr),
@@ -27,8 +27,14 @@ ENERGIES = {
     "kcalmol": KCAL_PER_MOL,
     "kjmol": constants.kJ / constants.mol,
 }
-PRESSURES = {"gpa": constants.GPa, "bar": constants.bar, "atm": 1.01325 * constants.bar}
-PRESSURES |= dict.fromkeys(("kbar", "kb"), 1e3 * constants.bar)
+PRESSURES = {
+    "pa": constants.Pascal,
+    "mpa": 1e6 * constants.Pascal,
+    "gpa": constants.GPa,
+    "bar": constants.bar,
+    **dict.fromkeys(("kbar", "kb"), 1e3 * constants.bar),
+    "atm": 1.01325 * constants.bar,
+}
 _GRAM, _STATCOULOMB = 1e-3 * constants.kg, constants.C / 2997924580
 # LAMMPS's styles: a length in Å, an energy in eV, a time in fs, a mass in u and a charge in e.
 _STYLES = {

@@ -9,13 +9,13 @@ import numpy as np
 from ase import Atoms
 from ase.geometry import cellpar_to_cell
 
-from torchdpp.structures.formats.cp2k_log import NAME
-from torchdpp.structures.formats.cp2k_trajectory import STEP, Cp2kTrajectory
+from torchdpp.structures.formats.cp2k.log import TRAJECTORY_NAME
+from torchdpp.structures.formats.cp2k.trajectory import STEP, Cp2kTrajectory
 from torchdpp.structures.formats.extxyz import atoms_from_text, info_of, read_extxyz
 from torchdpp.structures.formats.header import parse_header
 from torchdpp.structures.formats.plausibility import SAMPLE_FRAMES, check_lengths, usual_bond
-from torchdpp.structures.formats.source import Entry, FileError, Source, parts_of, with_cell
-from torchdpp.structures.formats.text import STREAM_ERRORS, head_of, plain_name
+from torchdpp.structures.formats.source import Entry, FileError, Source, parts_of
+from torchdpp.structures.formats.text import head_or_nothing, plain_name
 from torchdpp.structures.formats.units import (
     ATOMIC,
     METAL,
@@ -31,6 +31,7 @@ from torchdpp.structures.store import Fault, Part
 
 SHORTEST_PLAIN_BOND = 0.3  # of the sum of covalent radii
 IPI_CELL = re.compile(r"CELL[({\[](abcABC|H|GENH)[)}\]]:((?:\s+[-+.\d][-+.\deE]*)+)")
+_EXTENDED = re.compile(r"(?i)(properties|lattice)=")
 _IPI_QUANTITY = re.compile(r"(\w+)\{([^{}]*)\}")
 _IPI_POSITIONS = ("positions", "x_centroid", "xc")
 
@@ -46,7 +47,7 @@ def read_xyz(source: Source) -> Iterator[Part | Fault]:
             continue
         texts = list(map(str, part.records))
         comment = texts[0].split("\n", 2)[1]
-        is_plain = not re.search(r"(?i)(properties|lattice)=", comment)
+        is_plain = not _EXTENDED.search(comment)
         is_as_written = not (
             may_state_units(part.keys)
             or STEP.match(comment)
@@ -68,11 +69,8 @@ def read_xyz(source: Source) -> Iterator[Part | Fault]:
 
 def other_quantity(path: Path) -> str | None:
     """What a file in the form of XYZ holds, if its name or first lines say it is not positions."""
-    try:
-        comment = head_of(path, 1024).lstrip().partition("\n")[2].partition("\n")[0]
-    except STREAM_ERRORS:
-        return None
-    name = NAME.fullmatch(plain_name(path).name)
+    comment = head_or_nothing(path, 1024).lstrip().partition("\n")[2].partition("\n")[0]
+    name = TRAJECTORY_NAME.fullmatch(plain_name(path).name)
     if name and name[2] != "pos" and STEP.match(comment):
         return "forces" if name[2] == "frc" else "velocities"
     return other_quantity_of_ipi(comment) if IPI_CELL.search(comment) else None
@@ -134,12 +132,12 @@ def _translated(text: str, source: Source, cp2k: Cp2kTrajectory) -> Atoms:
     if cell := IPI_CELL.search(comment):
         return _from_ipi(atoms, comment, cell, source)
     if _apply_stated_units(atoms, source):
-        return with_cell(atoms, source)
+        return atoms
     if STEP.match(comment):
         cp2k.complete(atoms, comment)
-    elif not re.search(r"(?i)(properties|lattice)=", comment):
+    elif not _EXTENDED.search(comment):
         convert(atoms, source.units_or(METAL, is_worth_telling=False), source.label_keys)
-    return with_cell(atoms, source)
+    return atoms
 
 
 def other_quantity_of_ipi(comment: str) -> str | None:

@@ -1,1 +1,0 @@
-"""The input files of one DFT code a module."""
