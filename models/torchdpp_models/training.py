@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Self
 
 import torch
@@ -11,7 +11,7 @@ from lightning.pytorch.utilities.types import STEP_OUTPUT, OptimizerLRScheduler
 from torch import Tensor
 from torch_geometric.data import Batch
 
-from torchdpp import Calculator, DataWarning, Graph, SitePotential, Sites
+from torchdpp import Calculator, DataWarning, Graph, Pool, SitePotential, Sites
 from torchdpp_models.construction import NOT_BUILT, Checkpoint, Constructible
 from torchdpp_models.extrapolation import grades, training_active_set
 from torchdpp_models.metrics import (
@@ -25,6 +25,8 @@ from torchdpp_models.metrics import (
     label_weights,
     summed_over_ranks,
 )
+
+WHOLE_BATCHES = 8  # Outside training, a batch may be so many times the potential's ``batch_atoms``.
 
 
 class ScaledPotential(SitePotential):
@@ -109,6 +111,40 @@ class SiteModel(Constructible):
         return SitePotential.evaluate(
             self._potential(), self.graph_of(batch), forces, stress, False
         )
+
+    @property
+    def whole_atoms(self) -> int | None:
+        """Outside training, more atoms than this go in pieces. ``None`` if that is not possible."""
+        potential = self._potential() if self.is_built else None
+        if potential is None or potential.reads_batch or potential.reach is None:
+            return None
+        # Pieces are evaluated in float64, which Apple's GPUs lack.
+        return None if self.device.type == "mps" else WHOLE_BATCHES * potential.batch_atoms
+
+    def features_in_pieces(self, frames: Pool) -> Tensor:
+        """The ``site_features`` of more than ``whole_atoms``."""
+        found = self._potential().evaluate_in_pieces(
+            frames, self.device, forces=False, stress=False, features=True
+        )
+        if "features" not in found:
+            raise ValueError(f"{type(self).__name__} has no site_features: use LatentFeatures.")
+        return found["features"]
+
+    def _predict(
+        self,
+        batch: Batch,
+        forces: bool,
+        stress: bool,
+        of_features: Callable[[Tensor], Tensor] | None = None,
+    ) -> dict[str, Tensor]:
+        """As ``forward``, for a batch of any size. ``features`` is what that function gives."""
+        if len(batch.z) > (self.whole_atoms or math.inf):
+            potential, features = self._potential(), of_features or False
+            return potential.evaluate_in_pieces(batch, self.device, forces, stress, features)
+        found = self(batch, forces=forces, stress=stress)
+        if of_features is None:
+            return found
+        return found | {"features": of_features(self.site_features(batch))}
 
     def as_potential(self) -> SitePotential:
         """The trained model as a plain potential, which shares its weights."""
@@ -243,7 +279,7 @@ class SiteModel(Constructible):
 
     def validation_step(self, batch: Batch, index: int) -> None:
         stress = self._needs_stress(batch)
-        self._errors.add(batch, self(batch, bool(batch.has_forces.any()), stress))
+        self._errors.add(batch, self._predict(batch, bool(batch.has_forces.any()), stress))
 
     def on_validation_epoch_end(self) -> None:
         self._errors.log_and_reset(self, "val")
@@ -266,9 +302,14 @@ class SiteModel(Constructible):
         self._inverse = None if active is None else torch.linalg.inv(active.cpu())
 
     def predict_step(self, batch: Batch, index: int) -> dict[str, Tensor]:
-        prediction = self(batch, stress=True) | {"frame": batch.frame, "atoms": batch.atoms}
+        def graded(features: Tensor) -> Tensor:
+            assert self._inverse is not None
+            return grades(features.cpu(), self._inverse).to(features.device)
+
+        prediction = self._predict(batch, True, True, None if self._inverse is None else graded)
+        prediction |= {"frame": batch.frame, "atoms": batch.atoms}
         if self._inverse is not None:
-            of_sites = grades(self.site_features(batch).cpu(), self._inverse)
+            of_sites = prediction.pop("features").cpu()
             prediction["extrapolation_grades"] = of_sites
             prediction["extrapolation_grade"] = torch.segment_reduce(
                 of_sites, "max", lengths=batch.atoms.cpu()

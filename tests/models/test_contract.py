@@ -26,7 +26,7 @@ from torchdpp import (
     to_batch,
 )
 from torchdpp.potentials.calculator import as_calculator
-from torchdpp.potentials.evaluation import evaluate_frames
+from torchdpp.potentials.contract import evaluate_frames
 from torchdpp.potentials.names import load_teacher
 from torchdpp.structures.graphs import charges_and_multiplicities
 from torchdpp_models import (
@@ -106,6 +106,32 @@ def test_our_models_give_the_same_in_pieces_and_runs_as_on_one_batch(linear, mon
         potential = model.as_potential()
         potential.piece_atoms = 220
         assert_close(evaluate_frames(potential, frames, stress=True, features=True), expected)
+
+
+def test_lightning_s_stages_and_a_checkpoint_s_features_take_a_large_frame_in_pieces():
+    model, fitter = Trainable(Morse(), stress_weight=1.0), trainer(max_epochs=1)
+    fitter.fit(model, datamodule=CurationDataModule(FRAMES, val_fraction=0))
+    large = large_frames()[0]
+    large.calc = EMT()
+    large.get_stress()
+    frames = Pool([FRAMES[0], large])
+
+    def results():
+        model.potential.sizes.clear()
+        data = CurationDataModule(val_pool=frames, predict_pool=frames)
+        (errors,) = trainer().validate(model, data, verbose=False)
+        (predicted,) = trainer().predict(model, data)
+        edges = next(iter(data.predict_dataloader())).num_edges
+        return [errors, predicted, featurize(frames, model, "none")], edges
+
+    whole, all_edges = results()
+    assert min(model.potential.sizes) == frames.atom_counts.sum()
+    model.potential.batch_atoms, model.potential.piece_atoms = 10, 150
+    in_pieces, edges = results()
+    assert max(model.potential.sizes) <= 150
+    assert edges == to_batch(FRAMES[0], 3.2).num_edges < all_edges
+    assert {"stress", "extrapolation_grades"} < set(whole[1])
+    assert_close(in_pieces, whole)
 
 
 def test_a_layer_of_our_models_is_a_descriptor_whatever_the_size(linear, monkeypatch):

@@ -141,7 +141,7 @@ def test_energies_and_forces_are_the_package_s_own(ours_and_theirs):
 def test_layers_in_runs_give_the_package_s_forces_and_stress(ours_and_theirs, monkeypatch):
     ours, theirs = ours_and_theirs
     adapter = sys.modules[type(ours.potential).__module__]
-    monkeypatch.setattr(adapter, "RUN_BONDS", 700 if "chgnet" in ours.name else 120)
+    monkeypatch.setattr(adapter, "RUN_BONDS", 400 if "chgnet" in ours.name else 120)
     atoms = alloys(1)[0].repeat((2, 1, 1))
     atoms.rattle(0.05, seed=2)
     atoms.calc, calculator = None, Calculator(ours.potential)

@@ -8,8 +8,7 @@ import torch
 
 from torchdpp.comparison.judges import JudgedFrames
 from torchdpp.descriptors.spectrum import PowerSpectrum
-from torchdpp.potentials.contract import SitePotential
-from torchdpp.potentials.evaluation import evaluate_frames
+from torchdpp.potentials.contract import SitePotential, evaluate_frames
 from torchdpp.potentials.quick_network import train
 from torchdpp.structures.neighbours import suggest_cutoff
 from torchdpp.structures.pool import Pool

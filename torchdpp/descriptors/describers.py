@@ -21,7 +21,9 @@ from torchdpp.descriptors.protocol import (
     FrameFunction,
     HasSiteFeatures,
     Pretrained,
+    TakesPieces,
     cutoff_of,
+    whole_atoms_of,
 )
 from torchdpp.numerics.checks import as_tensor, one_of
 from torchdpp.numerics.rows import REDUCTIONS, pool_sites
@@ -159,9 +161,8 @@ def _from_batched(descriptor: Batched, pool: Pool) -> Describer:
     home = next((t.device for t in chain(module.parameters(), module.buffers())), None)
     dtype = next((weights.dtype for weights in module.parameters()), torch.float64)
     if isinstance(descriptor, HasSiteFeatures) and dtype.itemsize < 4:
-        dtype = (
-            torch.float64
-        )  # It was trained on such batches, and half precision would move atoms.
+        # It was trained on such batches, and half precision would move atoms.
+        dtype = torch.float64
     describe = descriptor.site_features if isinstance(descriptor, HasSiteFeatures) else descriptor
     fast_rows = _method_in_force(descriptor, "describe_frames")
     own_gradients = _method_in_force(descriptor, "gradients")
@@ -172,9 +173,12 @@ def _from_batched(descriptor: Batched, pool: Pool) -> Describer:
         return batch.to(device)
 
     def rows(frames: Pool, reduce: str, device: torch.device) -> Tensor:
-        with torch.no_grad(), evaluating(module):
-            sites = describe(batch_of(frames, home or CPU))
         atoms = frames.atom_counts.sum()
+        with torch.no_grad(), evaluating(module):
+            if atoms > whole_atoms_of(descriptor):
+                sites = cast(TakesPieces, descriptor).features_in_pieces(frames)
+            else:
+                sites = describe(batch_of(frames, home or CPU))
         if not isinstance(sites, Tensor) or sites.ndim != 2 or len(sites) != atoms:
             raise ValueError(
                 "descriptor must give one row of features for each atom. "

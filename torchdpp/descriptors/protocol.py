@@ -1,5 +1,6 @@
 """What a descriptor is, and how to give one a name under which it can be cached."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol, runtime_checkable
@@ -46,6 +47,18 @@ class HasSiteFeatures(Protocol):
 
     def site_features(self, batch: "Batch") -> Tensor:
         """``[atoms, d]``."""
+
+
+class TakesPieces(Protocol):
+    """A model that needs no batch of more than ``whole_atoms``, and no edges in a larger frame."""
+
+    def features_in_pieces(self, frames: Pool) -> Tensor:
+        """``[atoms, d]``."""
+
+
+def whole_atoms_of(model: object) -> float:
+    """The most atoms that a model takes at once. Only one that ``TakesPieces`` has a limit."""
+    return getattr(model, "whole_atoms", None) or math.inf
 
 
 def cutoff_of(model: object) -> float | None:

@@ -10,7 +10,7 @@ from ase.calculators import calculator as ase_calculator
 from ase.stress import full_3x3_to_voigt_6_stress
 from torch import Tensor
 
-from torchdpp.potentials.evaluation import evaluate_frames
+from torchdpp.potentials.contract import evaluate_frames
 from torchdpp.potentials.names import ModelSource, as_potential, open_model
 from torchdpp.potentials.teacher import CalculatorTeacher
 from torchdpp.structures.graphs import charges_and_multiplicities

@@ -1,25 +1,48 @@
-"""The one contract for potentials, and the forces and stress that follow from it."""
+"""The one contract for potentials, and their evaluation on frames of any size.
+
+Small frames go in batches, and large ones in pieces. A piece holds some atoms, and a margin of all
+others within the potential's reach of them. A deep network reaches so far that its pieces are
+large, so it also takes each layer in runs of atoms, by ``Graph.in_runs``. Both ways give the
+results of the whole frame, up to rounding.
+"""
 
 import copy
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple, Protocol, runtime_checkable
 
 import torch
 from ase import Atoms
 from torch import Tensor, nn
 
-from torchdpp.structures.graphs import Bonds, Graph
+from torchdpp.descriptors.latent import evaluating
+from torchdpp.numerics.runs import runs_of
+from torchdpp.structures.graphs import Bonds, Graph, charges_and_multiplicities, frames_of, to_batch
+from torchdpp.structures.neighbours import pool_edges
+from torchdpp.structures.pieces import ADVICE, pieces_of
+from torchdpp.structures.pool import Pool, geometry_of, place_of
 
 if TYPE_CHECKING:
     from ase.calculators.calculator import Calculator
+    from torch_geometric.data import Batch
+
+DEVICE_BATCH_ATOMS = 512
+Place = Callable[[int], str]
+WantedFeatures = bool | Callable[[Tensor], Tensor]
 
 
 class Sites(NamedTuple):
-    """What a potential returns: a row for each atom, or for each of the graph's wanted atoms."""
+    """What a potential returns: a row for each atom, or for each of the graph's wanted atoms.
 
-    energies: Tensor  # [atoms], in eV
-    features: Tensor | None = None  # [atoms, d], unchanged by a rotation
+    Attributes:
+        energies: ``[atoms]``, in eV.
+        features: ``[atoms, d]``, unchanged by a rotation, or ``None`` if it has none.
+    """
+
+    energies: Tensor
+    features: Tensor | None = None
 
 
 class SitePotential(nn.Module):
@@ -53,7 +76,7 @@ class SitePotential(nn.Module):
         self.cutoff, self.elements, self.reach = float(cutoff), elements, reach
 
     def forward(self, graph: Graph) -> Sites:
-        """The bond vectors come in float64, so cast them to the dtype of your weights."""
+        """The ``Sites`` of a graph. Its bond vectors are float64, so cast them to your dtype."""
         raise NotImplementedError(f"{type(self).__name__} must define forward(graph).")
 
     def settings(self) -> dict[str, object]:
@@ -98,6 +121,23 @@ class SitePotential(nn.Module):
             if stress:
                 found["stress"] = _stress(graph, slopes)
         return found if keep_graph else {name: rows.detach() for name, rows in found.items()}
+
+    def evaluate_in_pieces(
+        self,
+        frames: "Pool | Batch",
+        device: torch.device,
+        forces: bool,
+        stress: bool,
+        features: WantedFeatures,
+    ) -> dict[str, Tensor]:
+        """The same without gradients, in bounded memory. A batch's own edges are not read."""
+        place = None
+        if not isinstance(frames, Pool):
+            place = [f"frame {number}" for number in frames.frame.tolist()].__getitem__
+            frames = frames_of(frames)
+        return evaluate_frames(
+            self, frames, device, forces=forces, stress=stress, features=features, place=place
+        )
 
 
 @runtime_checkable
@@ -148,7 +188,10 @@ def _with_variables(graph: Graph, derive: bool) -> tuple[Graph, list[Tensor]]:
         return tensor.clone() if tensor.is_inference() else tensor
 
     def variable(tensor: Tensor) -> Tensor:
-        return tensor.clone().requires_grad_() if derive else usable(tensor)
+        if not derive:
+            return usable(tensor)
+        # A large frame has no room for a copy, so one is made only to keep a history.
+        return tensor.clone() if tensor.requires_grad else usable(tensor).detach().requires_grad_()
 
     centres, neighbours, vectors = graph.bonds
     bonds = Bonds(usable(centres), usable(neighbours), variable(vectors))
@@ -181,3 +224,101 @@ def _stress(graph: Graph, slopes: Sequence[Tensor]) -> Tensor:
         virial = virial + graph.batch.cell.mT @ slopes[2]
     volumes = graph.volumes[:, None, None]
     return (virial + virial.mT) / 2 / volumes.where(volumes > 0, torch.inf)
+
+
+class TooDenseError(ValueError):
+    """A potential refuses the surroundings of an atom of the graph's ``frame``."""
+
+    def __init__(self, cause: str, frame: int) -> None:
+        super().__init__(cause)
+        self.frame = frame
+
+
+class Piece(NamedTuple):
+    """A graph, and where its frames and its atoms are in the pool."""
+
+    graph: Graph
+    frames: slice
+    atoms: Tensor
+
+
+def evaluate_frames(
+    potential: SitePotential,
+    frames: Pool,
+    device: torch.device | str = "cpu",
+    *,
+    forces: bool = True,
+    stress: bool = False,
+    features: WantedFeatures = False,
+    place: Place | None = None,
+) -> dict[str, Tensor]:
+    """What ``SitePotential.evaluate`` gives, in float64. The frames' labels are not read.
+
+    Args:
+        potential: It is moved to the device.
+        frames: Of any sizes.
+        device: Where it runs.
+        forces: Whether they are wanted.
+        stress: Likewise.
+        features: Likewise, or a function of each piece's features whose rows are kept instead.
+        place: Names a frame in an error, if the pool does not know where it came from.
+    """
+    device, atoms = torch.device(device), int(frames.atom_counts.sum())
+    place = place or partial(place_of, frames)
+    totals: dict[str, Tensor] = {}
+    with torch.no_grad(), evaluating(potential.to(device)):
+        for graph, span, places in _pieces(potential, frames, device, place):
+            with _refusing(frames, span, place):
+                found = potential.evaluate(graph, forces, stress, bool(features))
+            if callable(features):
+                found["features"] = features(found["features"])
+            for name, rows in found.items():
+                length, at = atoms, places[: len(rows)]
+                if name in ("energy", "stress"):
+                    length, at = len(frames), torch.arange(span.start, span.stop, device=device)
+                if name not in totals:
+                    totals[name] = rows.new_zeros(length, *rows.shape[1:], dtype=torch.float64)
+                totals[name].index_add_(0, at, rows.double())
+    return totals
+
+
+def _pieces(
+    potential: SitePotential, frames: Pool, device: torch.device, place: Place
+) -> Iterator[Piece]:
+    size, done = potential.batch_atoms, 0
+    size = size if device.type == "cpu" else max(size, DEVICE_BATCH_ATOMS)
+    for span in runs_of(frames.atom_counts, size):
+        some, cutoff = frames[span], potential.cutoff
+        geometry, states = geometry_of(some), charges_and_multiplicities(some)
+        atoms = len(geometry.numbers)
+        places = torch.arange(done, done + atoms, device=device)
+        if potential.reads_batch:
+            batch = to_batch(some, cutoff, labels=False).to(device)
+            yield Piece(Graph.of_batch(batch, cutoff), span, places)
+        elif atoms <= size:
+            edges = pool_edges(some, geometry, 0, cutoff)
+            yield Piece(Graph.of(geometry, edges, states, device), span, places)
+        else:
+            limits = cutoff, potential.reach, potential.piece_atoms
+            for members, wanted, part, edges in pieces_of(geometry, *limits, place(span.start)):
+                graph = replace(Graph.of(part, edges, states, device), wanted=wanted)
+                yield Piece(graph, span, places[torch.from_numpy(members).to(device)])
+        done += atoms
+
+
+@contextmanager
+def _refusing(frames: Pool, span: slice, place: Place) -> Iterator[None]:
+    try:
+        yield
+    except TooDenseError as error:
+        frame = place(span.start + error.frame)
+        raise ValueError(f"{frame} is too dense to evaluate: {error}. {ADVICE}") from error
+    except (MemoryError, RuntimeError) as error:
+        is_full = isinstance(error, MemoryError | torch.OutOfMemoryError)
+        if not (is_full or "allocate memory" in str(error)):
+            raise
+        largest = span.start + int(frames.atom_counts[span].argmax())
+        raise ValueError(
+            f"{place(largest)}: the model ran out of memory on its "
+            f"{frames.atom_counts[largest]:,} atoms. Leave it out, or give the model more memory."
+        ) from error

@@ -14,8 +14,7 @@ from torch import Tensor
 from torchdpp.descriptors.cache import FeatureStore
 from torchdpp.descriptors.describers import Describer
 from torchdpp.numerics.rows import Rows
-from torchdpp.potentials.contract import SitePotential
-from torchdpp.potentials.evaluation import evaluate_frames
+from torchdpp.potentials.contract import SitePotential, evaluate_frames
 from torchdpp.structures.labels import energy_of_forces
 from torchdpp.structures.neighbours import closest_approach
 from torchdpp.structures.pool import Pool, element_counts, geometry_of, place_of

@@ -127,8 +127,10 @@ class Runs:
     """
 
     def __init__(self, graph: Graph, size: int, extra: Tensor | int) -> None:
-        order, self.atoms = graph.bonds.centres.argsort(stable=True), len(graph.numbers)
-        self.bonds = Bonds(*(part[order] for part in graph.bonds))
+        self.bonds, self.atoms = graph.bonds, len(graph.numbers)
+        if bool((self.bonds.centres.diff() < 0).any()):  # A piece comes sorted, to save a copy.
+            order = self.bonds.centres.argsort(stable=True)
+            self.bonds = Bonds(*(part[order] for part in self.bonds))
         counts = self.bonds.centres.bincount(minlength=self.atoms)
         spans = [slice(0, self.atoms)]
         if graph.batch is None:
@@ -234,21 +236,44 @@ def _number(text: str | None, default: float) -> float:
 
 
 def to_batch(frames: PoolLike | Atoms, cutoff: float, *, labels: bool = True) -> "Batch":
-    """One float64 PyG batch, as the DataModule serves them (see docs/datamodule.md)."""
+    """One float64 PyG batch, as the DataModule serves them (see docs/datamodule.md).
+
+    Args:
+        frames: Paths, a ``Pool``, ``Atoms`` or any sequence of them.
+        cutoff: In Å. The batch has an edge for each pair within it.
+        labels: Whether the batch holds the frames' labels.
+    """
     from torch_geometric.data import Batch  # PyG takes seconds to load.
 
     pool, cutoff = pool_of(frames), real_number("cutoff", cutoff)
     return Batch.from_data_list([to_graph(pool, at, cutoff, labels) for at in range(len(pool))])
 
 
+def frames_of(batch: "Batch") -> Pool:
+    """A batch's structures, with their charges and spins but without their labels."""
+    geometry, frames = _geometry_of(batch), []
+    states = zip(batch.total_charge.tolist(), batch.multiplicity.tolist(), strict=True)
+    for frame, (charge, spin) in enumerate(states):
+        own = slice(geometry.starts[frame], geometry.starts[frame + 1])
+        atoms = Atoms(geometry.numbers[own], geometry.positions[own], cell=geometry.cells[frame])
+        atoms.pbc, atoms.info = geometry.pbc[frame], {"charge": charge, "spin": spin}
+        frames.append(atoms)
+    return Pool(frames)
+
+
 def to_graph(pool: Pool, index: int, cutoff: float, labels: bool) -> "Data":
+    """With a cutoff of zero it has no edges, and ``edge_vectors`` finds them if they are needed."""
     from torch_geometric.data import Data
 
     frame = pool[index : index + 1]
     geometry = geometry_of(frame)
-    edge_index, shifts = _edge_tensors(geometry, pool_edges(frame, geometry, 0, cutoff))
+    edge_index, shifts = np.zeros((2, 0), np.int64), np.zeros((0, 3))
+    if cutoff:
+        edge_index, shifts = _edge_arrays(geometry, pool_edges(frame, geometry, 0, cutoff))
     charges, multiplicities = charges_and_multiplicities(frame).T
     fields = {
+        "edge_index": edge_index,
+        "shifts": shifts,
         "z": geometry.numbers.astype(np.int64),
         "pos": geometry.positions,
         "cell": geometry.cells,
@@ -262,8 +287,7 @@ def to_graph(pool: Pool, index: int, cutoff: float, labels: bool) -> "Data":
     }
     if labels:
         fields |= _label_fields(pool[index])
-    tensors = {name: torch.from_numpy(np.array(values)) for name, values in fields.items()}
-    return Data(edge_index=edge_index, shifts=shifts, **tensors)
+    return Data(**{name: torch.from_numpy(np.array(values)) for name, values in fields.items()})
 
 
 def _label_fields(atoms: Atoms) -> dict[str, np.ndarray]:
@@ -295,10 +319,9 @@ def edge_vectors(batch: "Batch", cutoff: float) -> tuple[Tensor, Tensor]:
     """
     edge_index, shifts = batch.edge_index, batch.shifts
     if float(batch.cutoff.min()) < cutoff - 1e-6:
-        counts = batch.batch.bincount()
-        parts = (counts, batch.cell.double(), batch.pbc, batch.z, batch.pos.double())
-        geometry = Geometry(*(part.detach().cpu().numpy() for part in parts))
-        edge_index, shifts = _edge_tensors(geometry, find_edges(geometry, cutoff))
+        geometry = _geometry_of(batch)
+        found = _edge_arrays(geometry, find_edges(geometry, cutoff))
+        edge_index, shifts = map(torch.from_numpy, found)
         edge_index, shifts = edge_index.to(batch.z.device), shifts.to(batch.pos)
     neighbours, centres = edge_index
     offsets = (shifts[:, :, None] * batch.cell[batch.batch[centres]]).sum(dim=1)
@@ -309,11 +332,16 @@ def edge_vectors(batch: "Batch", cutoff: float) -> tuple[Tensor, Tensor]:
     return edge_index[:, near], vectors[near]
 
 
-def _edge_tensors(geometry: Geometry, edges: Edges) -> tuple[Tensor, Tensor]:
+def _geometry_of(batch: "Batch") -> Geometry:
+    parts = (batch.batch.bincount(), batch.cell.double(), batch.pbc, batch.z, batch.pos.double())
+    return Geometry(*(part.detach().cpu().numpy() for part in parts))
+
+
+def _edge_arrays(geometry: Geometry, edges: Edges) -> tuple[np.ndarray, np.ndarray]:
     """``edge_index``, and ``[edges, 3]`` shifts in whole cell vectors."""
     offsets = (
         edges.vectors - geometry.positions[edges.neighbours] + geometry.positions[edges.centres]
     )
     inverses = np.linalg.inv(geometry.complete_cells())[geometry.owners()[edges.centres]]
     shifts = np.einsum("ei,eij->ej", offsets, inverses).round()
-    return torch.from_numpy(np.stack([edges.neighbours, edges.centres])), torch.from_numpy(shifts)
+    return np.stack([edges.neighbours, edges.centres]), shifts

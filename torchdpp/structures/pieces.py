@@ -44,6 +44,10 @@ def pieces_of(
         if reach is not None and reach <= cutoff:
             is_needed = np.minimum(edges.centres, edges.neighbours) < wanted
             edges = Edges(*(part[is_needed] for part in edges))
+        else:  # A deep network takes the bonds in runs of their centres.
+            order = edges.centres.argsort(kind="stable")
+            edges = Edges(*(part[order] for part in edges))
+            del order
         yield FramePiece(members, wanted, piece, edges)
 
 

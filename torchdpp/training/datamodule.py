@@ -15,7 +15,7 @@ from torch_geometric.data import Batch
 
 from torchdpp.curation.selection import Selection, teacher_in_words
 from torchdpp.curation.settings import Curation
-from torchdpp.descriptors.protocol import cutoff_of
+from torchdpp.descriptors.protocol import cutoff_of, whole_atoms_of
 from torchdpp.numerics.checks import real_number, whole_number
 from torchdpp.numerics.seeds import child_seed, generator
 from torchdpp.potentials.contract import labels_needed_by
@@ -51,7 +51,7 @@ class CurationDataModule(LightningDataModule):
             frames that have labels.
         teacher_steps: After about so many steps, training goes on with the true labels alone.
         record: A path for the record of the first subset.
-        val_fraction: Of each simulation set, held out before selection.
+        val_fraction: Of each group, held out before selection.
         test_fraction: Likewise.
         split_seed: Apart from ``seed``, so that other subsets share the held-out frames.
         val_pool: Validation frames of their own, in place of ``val_fraction``.
@@ -350,7 +350,7 @@ class CurationDataModule(LightningDataModule):
         kinds = _labels_to_check(self._model(), frames) if stage == "train" else None
         summary = None if stage == "predict" else check_weighted_labels(frames, kinds, stage)
         if stage != "train":
-            return Graphs(frames, self._cutoff(), self.dtype)
+            return Graphs(frames, self._cutoff(), self.dtype, None, whole_atoms_of(self._model()))
         if self._run.round == 0:
             log.info(f"Training on {len(frames)} frames: {summary}.")
         if self._subsets.curation.teacher is not None and self._stand_ins is None:

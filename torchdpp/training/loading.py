@@ -1,5 +1,6 @@
 """Loaders whose batches follow from a seed and a position, so that a run can resume anywhere."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -31,12 +32,20 @@ class Cursor:
 
 
 class Graphs(Dataset[Data]):
-    """The frames of ``pool``, then those of ``more``. Index ``len + i`` is i again, as padding."""
+    """The frames of ``pool``, then those of ``more``. Index ``len + i`` is i again, as padding.
+
+    A frame of more than ``whole_atoms`` gets no edges, because the model takes it in pieces.
+    """
 
     def __init__(
-        self, pool: Pool, cutoff: float, dtype: torch.dtype, more: Pool | None = None
+        self,
+        pool: Pool,
+        cutoff: float,
+        dtype: torch.dtype,
+        more: Pool | None = None,
+        whole_atoms: float = math.inf,
     ) -> None:
-        self.dtype = dtype
+        self.dtype, self.whole_atoms = dtype, whole_atoms
         self.pool, self.cutoff, self.more = pool, cutoff, pool[:0] if more is None else more
         self._kept: dict[int, Data] = {}
         self._edges = 0
@@ -53,13 +62,14 @@ class Graphs(Dataset[Data]):
         pool, place = self.pool, index % len(self)
         if place >= len(pool):
             pool, place = self.more, place - len(pool)
-        graph = to_graph(pool, place, self.cutoff, labels=True)
+        is_whole = pool[place : place + 1].atom_counts[0] <= self.whole_atoms
+        graph = to_graph(pool, place, self.cutoff if is_whole else 0.0, labels=True)
         if self.dtype != torch.float64:
             graph = _in_single_precision(graph)
         graph.padding.fill_(index >= len(self))
         if self._edges < KEPT_EDGES:
             self._kept[index] = graph
-            self._edges += graph.num_edges + 200
+            self._edges += graph.num_edges + graph.num_nodes + 200
         return graph
 
 

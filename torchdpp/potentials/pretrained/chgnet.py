@@ -14,8 +14,7 @@ import torch
 from ase.data import chemical_symbols
 from torch import Tensor
 
-from torchdpp.potentials.contract import Sites
-from torchdpp.potentials.evaluation import TooDenseError
+from torchdpp.potentials.contract import Sites, TooDenseError
 from torchdpp.potentials.pretrained.network import (
     Architecture,
     PretrainedNetwork,
@@ -28,8 +27,8 @@ VARIANTS = ("0.3.0", "0.2.0", "r2scan")
 # It has rows up to Pu, but the Materials Project has no structure with Po to Ra.
 ELEMENTS = chemical_symbols[1:84] + chemical_symbols[89:95]
 REFERENCES, TABLE_LENGTH = "composition_model.fc.weight", 94
-RUN_BONDS = 48_000  # Each angle counts as one too.
-MAX_SHORT_BONDS = 200  # of one atom. Their angles fill a run, and diamond has 28 such bonds.
+RUN_BONDS = 16_000  # Each angle counts as one too.
+MAX_SHORT_BONDS = 200  # of one atom. Their angles fill a long run, and diamond has 28 such bonds.
 
 
 @dataclass(frozen=True)
@@ -100,10 +99,10 @@ class CHGNet(PretrainedNetwork):
     def forward(self, graph: Graph) -> Sites:
         model = self.model
         runs, short = self._start(graph)
-        bonds = Bonds(*(part[short.mask] for part in runs.bonds))
+        bonds = Bonds(*(part.detach()[short.mask] for part in runs.bonds))
         reverse, is_updated = _reverses(bonds), short.has_angles[graph.owners[bonds.centres]]
         features = model.atom_embedding(graph.numbers - 1)
-        of_bonds = model.bond_embedding(self._radial(bonds.vectors))
+        of_bonds = runs.map(partial(self._embedded, short), len(reverse))
         history: list[RunInput] = []  # The features of angles are many, so they are made from this.
         for layer, bond_layer in enumerate([*model.bond_conv_layers, None]):
             inputs = (features, _atoms_of), (of_bonds, short.rows_of)
@@ -113,6 +112,7 @@ class CHGNet(PretrainedNetwork):
                 sums = runs.map(partial(self._sums_over_angles, short), len(of_bonds), *history)
                 updated = _updated(bond_layer, of_bonds, sums + sums[reverse])
                 of_bonds = updated.where(is_updated[:, None], of_bonds)
+                del sums, updated  # They are as large as the bonds' features.
         if model.readout_norm is not None:
             features = model.readout_norm(features)
         energies = model.mlp(features)[:, 0]
@@ -131,11 +131,18 @@ class CHGNet(PretrainedNetwork):
                 f"and CHGNet takes {MAX_SHORT_BONDS}",
                 int(graph.owners[counts.argmax()]),
             )
-        runs = graph.in_runs(RUN_BONDS, extra=counts * (counts - 1))
+        angles = counts * (counts - 1)
+        is_small = len(graph.bonds.centres) + int(angles.sum()) + len(counts) <= 3 * RUN_BONDS
+        # One run saves the second pass that several need, so a small graph gets a longer one.
+        runs = graph.in_runs(3 * RUN_BONDS if is_small else RUN_BONDS, extra=angles)
         is_short = short_ones(runs.bonds)
         before = torch.cat([counts.new_zeros(1), is_short.cumsum(0)])
         has_angles = graph.owners[counts > 1].bincount(minlength=len(graph.volumes)) > 0
         return runs, _ShortBonds(is_short, before, has_angles)
+
+    def _embedded(self, short: _ShortBonds, run: Run) -> Tensor:
+        vectors = run.graph.bonds.vectors[short.mask[run.bonds]]
+        return self.model.bond_embedding(self._radial(vectors))
 
     def _atom_layer(
         self, short: _ShortBonds, layer: int, run: Run, of_atoms: Tensor, of_short_bonds: Tensor
