@@ -7,18 +7,24 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from ase.build import bulk
 from ase.calculators.emt import EMT
 
 from tests.labelling.vasp_stand_in import run_vasp, vasp_template
+from tests.own_potential import Pairs
 from tests.samples import trainer
 from torchdpp import (
     ACE,
     CurationDataModule,
     DataWarning,
+    Pool,
     compare,
+    export,
     featurize,
     gather,
     learn,
+    load_model,
+    probe,
     read,
     select_frames,
 )
@@ -29,6 +35,7 @@ from torchdpp.descriptors.describers import as_describer
 from torchdpp.inspection.probing import bench
 from torchdpp.potentials.names import load_teacher
 from torchdpp.potentials.teacher import predict
+from torchdpp.potentials.trained_frames import TrainedFrames
 from torchdpp_models import Calculator, LinearACE, MessagePassingPotential
 
 
@@ -37,13 +44,62 @@ def stored(tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(Path(__file__).parent / "stored", tmp_path / "stored"))
 
 
-@pytest.mark.parametrize("name", ["linear", "network", "0.2/graded", "0.2/taught"])
+@pytest.mark.parametrize(
+    "name", ["linear", "network", "0.2/graded", "0.2/taught", "0.3/elastic", "0.3/tuned", "0.3/own"]
+)
 def test_checkpoints_predict_what_they_did(name):
     path = Path(f"{name}.ckpt")
     calculator = Calculator(path)
     energies = [calculator.get_potential_energy(atoms) for atoms in read("pool.extxyz")]
     expected = json.loads(path.with_name("energies.json").read_text())[path.stem]
     np.testing.assert_allclose(energies, expected, atol=1e-5)
+
+
+def test_a_checkpoint_rebuilds_a_potential_of_your_own():
+    (potential,) = [part for part in load_model("0.3/own.ckpt").modules() if type(part) is Pairs]
+    assert potential.settings() == {"width": 3}
+
+
+@pytest.mark.parametrize("name", ["elastic", "tuned"])
+def test_a_checkpoint_still_knows_its_training_frames(name):
+    trained = TrainedFrames.of_model(f"0.3/{name}.ckpt")
+    assert trained.among(read("pool.extxyz")).all() and trained.groups == ["cold", "hot"]
+    assert not trained.among(Pool([bulk("Cu")])).any()
+
+
+def test_fine_tuning_resumes_with_its_replay():
+    data, fitter = (
+        CurationDataModule("pool.extxyz", val_fraction=0, batch_size=3),
+        trainer(max_steps=4),
+    )
+    fitter.fit(load_model("0.3/tuned.ckpt"), datamodule=data, ckpt_path="0.3/tuned.ckpt")
+    assert fitter.global_step == 4
+
+
+@pytest.mark.parametrize("name", ["elastic", "tuned"])
+def test_the_record_of_an_export_keeps_its_fields(name):
+    old = json.loads(Path(f"0.3/{name}-export/export.json").read_text())
+    new = json.loads((export(f"0.3/{name}.ckpt", "new") / "export.json").read_text())
+    assert all(new[key] == old[key] for key in old if key != "torchdpp")
+
+
+def fields_of(record, path=()):
+    """The path of keys to every value in nested dictionaries and lists."""
+    if isinstance(record, dict):
+        return {field for key in record for field in fields_of(record[key], (*path, key))}
+    if isinstance(record, list):
+        return {field for item in record for field in fields_of(item, path)}
+    return {path}
+
+
+def test_a_probe_knows_its_earlier_record_and_keeps_its_fields(monkeypatch):
+    monkeypatch.setattr(bench, "WORK", 500)
+    record = Path("0.3/probed/probe.json")
+    old = json.loads(record.read_text())
+    with pytest.warns(DataWarning, match="only 9 test frames"):
+        probe("emt", bulk("Cu"), record.parent, test="pool.extxyz")
+    assert record.with_name("report.html").is_file()
+    assert fields_of(old) <= fields_of(json.loads(record.read_text()))
 
 
 def test_a_run_resumes():
@@ -101,8 +157,9 @@ def test_a_teachers_cached_predictions_are_found_and_still_right(monkeypatch):
     np.testing.assert_allclose(found.forces, forces, atol=1e-5)
 
 
-def test_stand_in_labels_still_count_as_no_reference():
-    frames = read("0.2/relabelled.extxyz")
+@pytest.mark.parametrize("folder", ["0.2", "0.3"])
+def test_stand_in_labels_still_count_as_no_reference(folder):
+    frames = read(f"{folder}/relabelled.extxyz")
     with pytest.warns(DataWarning, match="model-labelled"):
         chosen = select_frames(read("pool.extxyz")[:8], 3, given=frames, degree=3)
     assert sorted(chosen.tolist()) == [5, 6, 7]
