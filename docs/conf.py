@@ -19,6 +19,7 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 nitpicky = True
 nitpick_ignore = [("py:exc", "ValueError")]
 myst_heading_anchors = 3
+smartquotes = False  # They would turn the start of a flag into a dash.
 
 autodoc_member_order = "bysource"
 autodoc_preserve_defaults = True
@@ -26,12 +27,12 @@ autodoc_typehints = "none"
 autodoc_inherit_docstrings = False
 napoleon_use_ivar = True
 napoleon_attr_annotations = False
-add_module_names = False
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
 html_show_copyright = False
 html_copy_source = False
+html_show_search_summary = False  # A browser cannot fetch those without a server.
 
 
 class CommandHelp(SphinxDirective):

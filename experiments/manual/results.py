@@ -188,16 +188,6 @@ TABLES: dict[str, Callable[[], Table]] = {
     "speed": speed,
     "one_core": named("benchmark/one_core", **TIMES, ours="Our quality", peers="Its quality"),
     "scale": named("benchmark/scale", job="Work", seconds="Seconds", peak_mb="MB"),
-    "network_step": named(
-        "benchmark/network_step",
-        set="Set",
-        batch_size="Frames in a batch",
-        ms="ms",
-        release_ms="ms in 0.1",
-        speed_ratio="Times as fast",
-        force_rmse="Force RMSE",
-        release_force_rmse="That of 0.1",
-    ),
     "ranks": named(
         "benchmark/ranks",
         job="Work",
