@@ -26,27 +26,17 @@ def selection(method: str, metric: str = "force_rmse", limit: str = "atoms") -> 
 
 def headline() -> Table:
     lines = {
-        "The default, on nine data sets": ("auto", "all"),
-        "The same, on the two that were kept out of tuning": ("auto", "held_out"),
-        "The best other selector (LCMD), on the nine": ("LCMD", "all"),
-        "The same, on the two": ("LCMD", "held_out"),
-        "Random choice with four times the atoms, on the nine": (MORE_RANDOM, "all"),
+        "The default, on the two untuned sets": ("auto", "held_out"),
+        "The best other selector (LCMD), on those": ("LCMD", "held_out"),
+        "Random with four times the atoms, on those": (MORE_RANDOM, "held_out"),
+        "The default, on all nine sets": ("auto", "all"),
+        "LCMD, on all nine": ("LCMD", "all"),
     }
     body = [
         [words, *(ratio(selection(method, metric)[sets]) for metric in ERRORS.values())]
         for words, (method, sets) in lines.items()
     ]
     return [["Error over random's", *ERRORS], *body]
-
-
-def headline_with_a_teacher() -> Table:
-    arms = {
-        "Selected": ("none", "auto", "1"),
-        "Selected, with CHGNet's stand-ins": ("chgnet", "auto", "1"),
-        "Six times as many at random": ("none", "random", "6"),
-    }
-    figures = [ratio(relabelled(*arm)["all"]) for arm in arms.values()]
-    return [["400 labelled atoms", *arms], ["Force RMSE over random's", *figures]]
 
 
 def relabelled(teacher: str, method: str, times: str) -> dict[str, str]:
@@ -136,7 +126,6 @@ def large_frames() -> Table:
 
 TABLES: dict[str, Callable[[], Table]] = {
     "headline": headline,
-    "headline_with_a_teacher": headline_with_a_teacher,
     "selection_sets": selection_sets,
     "selection_errors": selection_errors,
     "networks": networks,
