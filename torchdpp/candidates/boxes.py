@@ -211,7 +211,7 @@ def _box(lattice: np.ndarray, ball: Surroundings, faces: Faces) -> Box:
     beyond = -further.min(axis=1) / shortest
     sizes = ball.sizes[ball.kind_of]
     if ball.surface is not None:
-        is_in_slab = _in_slab(ball.centroids @ vectors[2], shares * sizes, ball, ball.surface)
+        is_in_slab = _in_slab(ball.centroids @ vectors[2], shares, ball, ball.surface)
         shares, beyond = shares * is_in_slab, np.where(is_in_slab, beyond, np.inf)
         vectors[2] *= np.ptp(ball.positions[is_in_slab[ball.body_of]] @ vectors[2]) + SLAB_VACUUM
 
@@ -224,9 +224,10 @@ def _box(lattice: np.ndarray, ball: Surroundings, faces: Faces) -> Box:
 
 
 def _in_slab(
-    heights: np.ndarray, atoms: np.ndarray, ball: Surroundings, surface: Surface
+    heights: np.ndarray, shares: np.ndarray, ball: Surroundings, surface: Surface
 ) -> np.ndarray:
-    """``[bodies]``. The slab ends at a gap between two layers, once it has about enough atoms."""
+    """``[bodies]``. The slab ends between two layers, with enough atoms and the right formula."""
+    atoms = shares * ball.sizes[ball.kind_of]
     is_solid = _is_in_solid(heights, ball, surface) | (ball.nearest <= ball.core)
     downwards = np.flatnonzero(is_solid & (atoms > 0.01))
     downwards = downwards[np.argsort(-heights[downwards])]
@@ -236,5 +237,9 @@ def _in_slab(
     if used[-1] <= 1 or not can_end.any():
         return is_solid
     merits = -np.diff(heights[downwards]) / ball.spacing + 2 * used[:-1]
+    if ball.composition is not None:
+        kinds = np.eye(len(ball.sizes))[ball.kind_of[downwards]]
+        counts = (shares[downwards, None] * kinds).cumsum(axis=0)[:-1]
+        merits -= 2 * THINNING_COST * ball.composition.surplus(counts) / counts.sum(axis=1)
     bottom = bottoms[can_end][merits[can_end].argmax()]
     return is_solid & ((heights > bottom) | (ball.nearest <= ball.core))

@@ -105,11 +105,19 @@ class Filling:
     def _quotas(self, count: int, composition: Composition | None) -> np.ndarray:
         """``[kinds]``: how many bodies of each, for at most ``count`` in all if the core allows."""
         quotas = _apportioned(count, self.expected / self.expected.sum())
-        if composition is not None:
+        if composition is not None and not self._is_doped(quotas, composition):
             is_main = composition.shares > 0
             units = quotas[is_main].sum() // composition.unit
             quotas[is_main] = _apportioned(units * composition.unit, composition.shares[is_main])
         return quotas.clip(min=np.bincount(self.ball.kind_of, self.is_held).astype(int))
+
+    def _is_doped(self, quotas: np.ndarray, composition: Composition) -> bool:
+        """Whether the box is full, and has whole formula units if dopants count as their hosts."""
+        is_main = composition.shares > 0
+        sites = quotas[is_main | (self.ball.sizes == 1)].sum()
+        if quotas.sum() != round(self.expected.sum()) or sites % composition.unit:
+            return False
+        return bool((quotas <= sites * composition.shares + 1e-9)[is_main].all())
 
     def _least_crowded(self, quotas: np.ndarray) -> np.ndarray:
         """The bodies that are left once the most crowded and the outermost have gone."""

@@ -63,6 +63,12 @@ class Composition(NamedTuple):
     shares: np.ndarray
     unit: int
 
+    def surplus(self, counts: np.ndarray) -> np.ndarray:
+        """From ``[..., kinds]`` numbers of bodies, how many must go to leave this composition."""
+        is_main = self.shares > 0
+        main = counts[..., is_main]
+        return main.sum(axis=-1) - (main / self.shares[is_main]).min(axis=-1)
+
 
 class Surroundings:
     """The ball around a centre, from which a cell of ``max_atoms`` is made. Lengths are in Å.
@@ -196,7 +202,8 @@ def _find_surface(positions: np.ndarray, reach: float, rng: Generator) -> Surfac
         heights = positions @ direction
         heights = np.sort(heights[squares - heights**2 < width**2])
         above = np.append(heights, [np.inf] * (STRAY_ATOMS + 1))[STRAY_ATOMS + 1 :]
-        last = int(((above - heights >= vacuum) & (above > 0)).argmax())
+        # An adsorbed centre is a stray atom in a gap, and belongs to the nearer side of it.
+        last = int(((above - heights >= vacuum) & (above > -heights)).argmax())
         if heights[last] > 0.8 * reach:
             return np.inf, np.inf
         return heights[max(last - SURFACE_ATOMS, 0)], max(heights[last], 0.0)
