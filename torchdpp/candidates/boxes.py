@@ -12,10 +12,10 @@ from ase.geometry import minkowski_reduce
 from scipy.spatial import KDTree
 from scipy.special import softmax
 
+from torchdpp.candidates.parents import SLAB_VACUUM
 from torchdpp.candidates.surroundings import Surface, Surroundings
 from torchdpp.numerics.seeds import Generator
 
-SLAB_VACUUM = 10.0  # Å
 VECTORS_TRIED, RANDOM_VECTORS, FACE_ATOMS = 1000, 60, 24
 SAME_DIRECTION, VECTORS_OF_A_DIRECTION = np.cos(np.radians(18)), 2
 IN_PLANE = 0.1  # the largest sine of the angle between a slab's vector and its surface

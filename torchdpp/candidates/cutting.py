@@ -7,17 +7,19 @@ from collections.abc import Iterator
 import numpy as np
 from ase import Atoms
 
-from torchdpp.candidates.boxes import SLAB_VACUUM
 from torchdpp.candidates.centres import Centres, choose_centres
-from torchdpp.candidates.molecules import Molecules
+from torchdpp.candidates.molecules import centroids_of
+from torchdpp.candidates.parents import SLAB_VACUUM
 from torchdpp.candidates.seams import Cell, cell_around
 from torchdpp.candidates.surroundings import LargeFrame, Surroundings
+from torchdpp.curation.absurd_cells import CAUSES, CLOSE
 from torchdpp.descriptors.novelty import COVERED, fingerprints_of
 from torchdpp.numerics.checks import whole_number
 from torchdpp.numerics.seeds import generator
 from torchdpp.progress import Meter, Progress, meter_for, no_meter
 from torchdpp.structures.formats.elements import LABEL_COLUMN
 from torchdpp.structures.labels import GROUP_KEY
+from torchdpp.structures.neighbours import closest_approach
 from torchdpp.structures.overwriting import check_no_label_is_lost
 from torchdpp.structures.pool import Pool, input_paths, place_of, references_only
 from torchdpp.structures.reading import PoolLike, open_pool
@@ -61,7 +63,7 @@ def cut(
         max_atoms: No cell has more.
         seed: Fixes every random choice.
         progress: As for :func:`select_frames`.
-        meter: In place of that, it opens a display of progress from a label and a total.
+        meter: For the command line's progress bars.
 
     Returns:
         The cells. That of the most novel centre comes first.
@@ -84,6 +86,7 @@ def cut(
     except NoRoomError as error:
         raise ValueError(f"{error} {_what_would_do(frames, centres, max_atoms, seed)}") from None
     _warn_of_few(centres, n)
+    _warn_of_collapse(cells, frames)
     if output is not None:
         cells.write(output)
     return cells
@@ -145,7 +148,7 @@ def _cut_out(frame: LargeFrame, centre: int, max_atoms: int, seed: int, place: s
 def _within_box(cell: Cell, ball: Surroundings) -> np.ndarray:
     """The centre goes to the middle. Molecules are wrapped whole, and the core is not wrapped."""
     bodies, body_of = np.unique(ball.body_of[cell.members], return_inverse=True)
-    centroids = Molecules(body_of, np.zeros((0, 2))).centres(cell.positions)
+    centroids = centroids_of(body_of, cell.positions)
     fractions, middle = centroids @ np.linalg.inv(cell.vectors), np.full(3, 0.5)
     if ball.surface is not None:
         middle[2] -= (fractions[:, 2].min() + fractions[:, 2].max()) / 2
@@ -198,6 +201,19 @@ def _warn_of_few(centres: Centres, n: int) -> None:
             f"The given frames cover all of the pool's atoms{but}. So {covered:,} of the {made:,} "
             f"cells have a centre that is covered already, with a novelty of at most {COVERED:g}, "
             "and their labels may teach little.",
+            DataWarning,
+            stacklevel=3,
+        )
+
+
+def _warn_of_collapse(cells: Pool, pool: Pool) -> None:
+    """Atoms that have fallen into each other are the most novel of all, so they get the cells."""
+    if collapsed := int(np.sum(closest_approach(cells, CLOSE) < CLOSE)):
+        first = int(np.argmax(closest_approach(pool, CLOSE) < CLOSE))
+        warnings.warn(
+            f"In {collapsed:,} of the {len(cells):,} cells, {CAUSES['close_atoms']}, and DFT may "
+            f"not converge. That is first seen in {place_of(pool, first)}. If the run blew up "
+            "there, cut from the frames before it, with --frames :STOP.",
             DataWarning,
             stacklevel=3,
         )

@@ -11,8 +11,7 @@ from torchdpp.candidates.dynamics import Conditions, melting_point, run_dynamics
 from torchdpp.candidates.molecular_frames import MolecularVariations
 from torchdpp.candidates.parents import Parent
 from torchdpp.candidates.solid_frames import SolidVariations
-from torchdpp.candidates.spacing import Spacing
-from torchdpp.candidates.variations import Maker, Variations, states_charge_or_spin
+from torchdpp.candidates.variations import Maker, Spacing, Variations
 from torchdpp.curation.candidates import CUT_ADVICE, MANY_ATOMS, warn_of_large_frames
 from torchdpp.numerics.checks import real_number, whole_number
 from torchdpp.numerics.seeds import Generator, generator
@@ -62,7 +61,10 @@ def generate(
         teacher: A model whose dynamics gives the hot and the molten frames.
         seed: Fixes every random choice.
         progress: As for :func:`select_frames`.
-        meter: In place of that, it opens a display of progress from a label and a total.
+        meter: For the command line's progress bars.
+
+    Returns:
+        The frames, as a ``Pool``.
     """
     meter = meter_for(progress, meter)
     given = open_pool(structures)
@@ -137,7 +139,7 @@ def _parents_of(structures: Pool) -> list[Parent]:
                 f"{place_of(structures, index)}: it is not periodic and has no bonds, so nothing "
                 "can be made from it. A crystal needs its cell."
             )
-        if parent.axes.any() and states_charge_or_spin(parent.atoms):
+        if parent.axes.any() and parent.states_charge_or_spin:
             warnings.warn(
                 f"{place_of(structures, index)}: its charge and spin are left out, since they "
                 "would not hold for cells of other sizes. Its initial_magmoms are kept.",

@@ -5,12 +5,16 @@ from functools import cached_property
 
 import numpy as np
 from ase import Atoms
+from ase.data import covalent_radii, vdw_radii
 from scipy.spatial.transform import Rotation
 
-from torchdpp.candidates.molecules import Molecules, hinges, make_whole, turn, vibrate
-from torchdpp.candidates.parents import Parent
-from torchdpp.candidates.spacing import between_molecules, push_apart
-from torchdpp.candidates.variations import SLAB_VACUUM, Maker, Variations, states_charge_or_spin
+from torchdpp.candidates.molecules import Molecules, hinges, make_whole
+from torchdpp.candidates.parents import SLAB_VACUUM, Parent
+from torchdpp.candidates.variations import Maker, Variations, push_apart
+from torchdpp.numerics.seeds import Generator
+
+BETWEEN_MOLECULES = 0.72  # of the sum of van der Waals radii: about a hydrogen bond
+RESTORING_PASSES = 10
 
 
 class MolecularVariations(Variations):
@@ -117,7 +121,7 @@ class MolecularVariations(Variations):
         """A pair's charge and spin are known only if the second molecule states none."""
         room = self.max_atoms - len(self.parent.atoms)
         free = [m for m in self.family if not m.axes.any() and len(m.atoms) <= room]
-        return [member for member in free if not states_charge_or_spin(member.atoms)]
+        return [member for member in free if not member.states_charge_or_spin]
 
     def _cell(self, fewest: int) -> tuple[Atoms, Molecules]:
         atoms = self.parent.supercell(fewest, self.max_atoms, self.rng)
@@ -157,3 +161,32 @@ class MolecularVariations(Variations):
         if len(molecules) > 1:
             push_apart(atoms, self.rng.uniform(0.75, 0.9) * between_molecules(), molecules)
         return atoms
+
+
+def vibrate(atoms: Atoms, molecules: Molecules, amplitude: float, rng: Generator) -> None:
+    """Move atoms by about ``amplitude`` Å along each axis, and bond lengths by a third of that."""
+    first, second = molecules.bonds.T
+    lengths = np.linalg.norm(atoms.positions[second] - atoms.positions[first], axis=1)
+    lengths += amplitude / 3 * rng.normal(size=len(lengths))
+    positions = atoms.positions + rng.normal(0, amplitude, (len(atoms), 3))
+    bond_counts = np.bincount(molecules.bonds.ravel(), minlength=len(atoms)).clip(min=2)[:, None]
+    for _ in range(RESTORING_PASSES):
+        vectors = positions[second] - positions[first]
+        excess = vectors * (1 - lengths / np.linalg.norm(vectors, axis=1))[:, None]
+        np.add.at(positions, first, excess / bond_counts[first])
+        np.add.at(positions, second, -excess / bond_counts[second])
+    atoms.set_positions(positions)
+
+
+def turn(atoms: Atoms, molecules: Molecules, angle: float, rng: Generator) -> None:
+    """Turn each molecule about its centre, by about ``angle`` radians around each axis."""
+    centres = molecules.centres(atoms.positions)[molecules.of_atom]
+    turns = Rotation.from_rotvec(rng.normal(0, angle, (len(molecules), 3)))
+    atoms.set_positions(centres + turns[molecules.of_atom].apply(atoms.positions - centres))
+
+
+def between_molecules() -> np.ndarray:
+    """For each pair of elements, how close atoms of two molecules come."""
+    radii = np.full(len(covalent_radii), 2.0)
+    radii[: len(vdw_radii)] = np.nan_to_num(vdw_radii, nan=2.0)
+    return BETWEEN_MOLECULES * np.add.outer(radii, radii)

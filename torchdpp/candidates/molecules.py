@@ -1,4 +1,4 @@
-"""Finding whole molecules, and moving their atoms without breaking a bond."""
+"""Finding whole molecules, and the bonds about which their parts can turn."""
 
 from dataclasses import dataclass
 
@@ -8,16 +8,13 @@ from ase.data import covalent_radii
 from ase.symbols import symbols2numbers
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
-from scipy.spatial.transform import Rotation
 
-from torchdpp.numerics.seeds import Generator
 from torchdpp.structures.geometry import Geometry
 from torchdpp.structures.neighbours import Edges, find_edges
 
 BOND = 1.2  # times the sum of the covalent radii, within which two atoms are bonded
-RESTORING_PASSES = 10
 LARGEST_MOLECULE = 150  # atoms. Anything larger is a network, such as a polymer or a glass.
-NON_METALS = symbols2numbers("HBCNOFSiPSClAsSeBrI")
+COVALENT_ELEMENTS = symbols2numbers("HBCNOFSiPSClAsSeBrI")
 
 
 @dataclass(frozen=True)
@@ -37,9 +34,17 @@ class Molecules:
 
     def centres(self, positions: np.ndarray) -> np.ndarray:
         """``[molecules, 3]``."""
-        sums = np.zeros((len(self), 3))
-        np.add.at(sums, self.of_atom, positions)
-        return sums / np.bincount(self.of_atom)[:, None]
+        return centroids_of(self.of_atom, positions)
+
+
+def centroids_of(body_of: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """``[bodies, 3]``, from each atom's body and its position."""
+    return sums_by_body(body_of, positions) / np.bincount(body_of)[:, None]
+
+
+def sums_by_body(body_of: np.ndarray, values: np.ndarray, bodies: int = 0) -> np.ndarray:
+    """From ``[n, d]`` to ``[bodies, d]``. By default, the last body is the last that occurs."""
+    return np.column_stack([np.bincount(body_of, column, bodies) for column in values.T])
 
 
 def make_whole(atoms: Atoms) -> Molecules | None:
@@ -72,7 +77,7 @@ def molecules_among(atoms: Atoms, is_at_rim: np.ndarray) -> tuple[np.ndarray, np
     Returns:
         ``[atoms]``: a number that the atoms of a molecule share, and which are in a network.
     """
-    bonding = np.flatnonzero(np.isin(atoms.numbers, NON_METALS))
+    bonding = np.flatnonzero(np.isin(atoms.numbers, COVALENT_ELEMENTS))
     if len(bonding) == 0:
         return np.arange(len(atoms)), np.zeros(len(atoms), dtype=bool)
     centres, neighbours, _ = _bonds(atoms[bonding])
@@ -84,21 +89,6 @@ def molecules_among(atoms: Atoms, is_at_rim: np.ndarray) -> tuple[np.ndarray, np
     return _components(len(atoms), bonds[is_kept]), is_in_network & (sizes > 1)
 
 
-def vibrate(atoms: Atoms, molecules: Molecules, amplitude: float, rng: Generator) -> None:
-    """Move atoms by about ``amplitude`` Å along each axis, and bond lengths by a third of that."""
-    first, second = molecules.bonds.T
-    lengths = np.linalg.norm(atoms.positions[second] - atoms.positions[first], axis=1)
-    lengths += amplitude / 3 * rng.normal(size=len(lengths))
-    positions = atoms.positions + rng.normal(0, amplitude, (len(atoms), 3))
-    bond_counts = np.bincount(molecules.bonds.ravel(), minlength=len(atoms)).clip(min=2)[:, None]
-    for _ in range(RESTORING_PASSES):
-        vectors = positions[second] - positions[first]
-        excess = vectors * (1 - lengths / np.linalg.norm(vectors, axis=1))[:, None]
-        np.add.at(positions, first, excess / bond_counts[first])
-        np.add.at(positions, second, -excess / bond_counts[second])
-    atoms.set_positions(positions)
-
-
 def hinges(atoms: Atoms, molecules: Molecules) -> list[tuple[int, int, np.ndarray]]:
     """Each bond that is in no ring, as its two atoms and a mask of those on the second's side."""
     found = []
@@ -107,13 +97,6 @@ def hinges(atoms: Atoms, molecules: Molecules) -> list[tuple[int, int, np.ndarra
         if parts[first] != parts[second]:
             found.append((first, second, parts == parts[second]))
     return found
-
-
-def turn(atoms: Atoms, molecules: Molecules, angle: float, rng: Generator) -> None:
-    """Turn each molecule about its centre, by about ``angle`` radians around each axis."""
-    centres = molecules.centres(atoms.positions)[molecules.of_atom]
-    turns = Rotation.from_rotvec(rng.normal(0, angle, (len(molecules), 3)))
-    atoms.set_positions(centres + turns[molecules.of_atom].apply(atoms.positions - centres))
 
 
 def _bonds(atoms: Atoms) -> Edges:

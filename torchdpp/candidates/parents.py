@@ -14,14 +14,13 @@ from ase.geometry import minkowski_reduce
 from torchdpp.candidates.molecules import Molecules, make_whole
 from torchdpp.numerics.seeds import Generator, generator
 from torchdpp.structures.fresh_labels import bare_structure
-from torchdpp.structures.geometry import (
-    Geometry,
-    vacuum_widths,
-)
+from torchdpp.structures.geometry import Geometry, vacuum_widths
 from torchdpp.structures.neighbours import find_edges
-from torchdpp.structures.states import MOMENTS_KEY
+from torchdpp.structures.pool import Pool
+from torchdpp.structures.states import MOMENTS_KEY, stated_states
 
 VACUUM = 6.0  # Å. Along an axis with a gap so wide, a structure is not a solid.
+SLAB_VACUUM = 10.0  # Å, in the slabs that are made. It is more than any of our cutoffs.
 SYMMETRY_TOLERANCE = 1e-3  # Å
 CRYSTALLOGRAPHY = ("spacegroup", "unit_cell", "occupancy", "spacegroup_kinds", "momenta")
 SHAPES_TRIED, SHAPES_KEPT = 24, 3
@@ -57,6 +56,12 @@ class Parent:
         nearest = np.full(len(self.atoms), reach)
         np.minimum.at(nearest, centres, np.linalg.norm(vectors, axis=1))
         return float(nearest.mean())
+
+    @property
+    def states_charge_or_spin(self) -> bool:
+        """Whether a key of the whole frame says that it is charged, or is no singlet."""
+        (state,) = stated_states(Pool([self.atoms]))
+        return state.get("charge", "0") != "0" or state.get("spin", "1") not in ("0", "1")
 
     def supercell(self, fewest: int, most: int, rng: Generator) -> Atoms:
         """One of the plumpest cells of a random size, within so many atoms where that can be."""

@@ -7,6 +7,7 @@ from ase import Atoms
 from scipy.spatial.transform import Rotation
 
 from torchdpp.candidates.boxes import THINNING_COST, Box, boxes_around, lattice_shifts
+from torchdpp.candidates.molecules import centroids_of, sums_by_body
 from torchdpp.candidates.surroundings import Composition, Surroundings
 from torchdpp.numerics.seeds import Generator
 from torchdpp.structures.geometry import Geometry
@@ -185,8 +186,7 @@ class Seams:
             if (contacts := self._contacts(positions)) is None:
                 return None
             for _ in range(STEPS_OF_A_SEARCH):
-                centroids = self._sums(self.body_of, positions) / self.sizes[:, None]
-                arms = positions - centroids[self.body_of]
+                arms = positions - centroids_of(self.body_of, positions)[self.body_of]
                 velocities = INERTIA * velocities + self._step(positions, arms, contacts)
                 if abs(velocities).max() < 1e-4:
                     break
@@ -227,16 +227,11 @@ class Seams:
         soft = (contacts.usual - lengths - 1e-6).clip(min=0)
         hard = (MARGIN * contacts.least - lengths - 1e-6).clip(min=0)
         pushes = -vectors * ((soft + STIFFNESS * hard) / lengths)[:, None]
-        bodies = self.body_of[contacts.centres]
-        stiffness = STIFFNESS + self._sums(bodies, ((soft > 0) + STIFFNESS * (hard > 0))[:, None])
-        step = np.zeros((len(self.sizes), 6))
-        step[:, :3] = self._sums(bodies, pushes)
+        bodies, count = self.body_of[contacts.centres], len(self.sizes)
+        stiffness = STIFFNESS + np.bincount(bodies, (soft > 0) + STIFFNESS * (hard > 0), count)
+        step = np.zeros((count, 6))
+        step[:, :3] = sums_by_body(bodies, pushes, count)
         if self.sizes.max() > 1:
-            torques = self._sums(bodies, np.cross(arms[contacts.centres], pushes))
+            torques = sums_by_body(bodies, np.cross(arms[contacts.centres], pushes), count)
             step[:, 3:] = torques / (1 + self.ball.extent**2)
-        return (0.7 * step / stiffness).clip(-0.1, 0.1) * self.is_free[:, None]
-
-    def _sums(self, bodies: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """From ``[n, d]`` to ``[bodies, d]``."""
-        columns = [np.bincount(bodies, column, len(self.sizes)) for column in values.T]
-        return np.column_stack(columns)
+        return (0.7 * step / stiffness[:, None]).clip(-0.1, 0.1) * self.is_free[:, None]

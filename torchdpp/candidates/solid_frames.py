@@ -12,8 +12,8 @@ from ase.data import covalent_radii
 from ase.symbols import symbols2numbers
 from scipy.spatial.transform import Rotation
 
-from torchdpp.candidates.spacing import push_apart
-from torchdpp.candidates.variations import SLAB_VACUUM, Maker, Variations
+from torchdpp.candidates.parents import SLAB_VACUUM
+from torchdpp.candidates.variations import Maker, Variations, push_apart
 from torchdpp.structures.geometry import Geometry
 from torchdpp.structures.neighbours import find_edges
 from torchdpp.structures.states import MOMENTS_KEY

@@ -7,7 +7,7 @@ import numpy as np
 from ase import Atoms
 from ase.geometry import minkowski_reduce
 
-from torchdpp.candidates.molecules import Molecules, molecules_among
+from torchdpp.candidates.molecules import centroids_of, molecules_among
 from torchdpp.candidates.parents import VACUUM
 from torchdpp.numerics.seeds import Generator
 from torchdpp.structures.geometry import Geometry
@@ -118,7 +118,7 @@ class Surroundings:
         self.positions, self.distances = positions[kept], distances[kept]
         _, firsts, self.body_of = np.unique(body_of[kept], return_index=True, return_inverse=True)
         self.nearest = self.distances[firsts]
-        self.centroids = Molecules(self.body_of, np.zeros((0, 2))).centres(self.positions)
+        self.centroids = centroids_of(self.body_of, self.positions)
         arms = np.linalg.norm(self.positions - self.centroids[self.body_of], axis=1)
         self.extent = float(arms[self.distances <= self.reach].max())
 

@@ -1,20 +1,57 @@
-"""What the random variations of solids and of molecules have in common."""
+"""What the random variations of solids and of molecules have in common, and keeping atoms apart."""
 
 import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 from ase import Atoms
+from ase.data import covalent_radii
 
+from torchdpp.candidates.molecules import Molecules, sums_by_body
+from torchdpp.candidates.parents import SLAB_VACUUM as SLAB_VACUUM  # FORWARD
 from torchdpp.candidates.parents import Parent
-from torchdpp.candidates.spacing import Spacing
 from torchdpp.numerics.seeds import Generator
-from torchdpp.structures.pool import Pool
-from torchdpp.structures.states import stated_states
+from torchdpp.structures.geometry import Geometry
+from torchdpp.structures.neighbours import Edges, find_edges
 
-SLAB_VACUUM = 10.0  # Å, which is more than any of our cutoffs
+CLOSEST = 0.72  # of the sum of two radii. A frame with a closer pair is absurd.
+SECOND_SHELL = 1.65  # times a bond's length: the edge of a tetrahedron such as SiO4
+PUSHES = 40
 
 Maker = Callable[[], Atoms]
+
+
+class Spacing:
+    """How close atoms come in the user's structures, as tables by atomic number, in Å.
+
+    Attributes:
+        radii: Covalent radii, scaled so that each element just touches its nearest neighbour.
+        touching: For each pair, the sum of those radii.
+        usual: For each pair, the least distance in the structures. The like ions of a compound
+            keep further apart than their radii say.
+    """
+
+    def __init__(self, structures: Sequence[Atoms]) -> None:
+        count = len(covalent_radii)
+        least = np.full((count, count), np.inf)
+        for atoms in structures:
+            reach = 5 * max(covalent_radii[atoms.numbers].max(), 1.0)
+            centres, neighbours, vectors = find_edges(Geometry.of([atoms]), reach)
+            pairs = atoms.numbers[centres], atoms.numbers[neighbours]
+            np.minimum.at(least, pairs, np.linalg.norm(vectors, axis=1))
+        scales = (least / np.add.outer(covalent_radii, covalent_radii)).min(axis=1)
+        self.radii = covalent_radii * np.where(np.isfinite(scales), scales, 1.0)
+        bond = np.add.outer(least.min(axis=1), least.min(axis=1)) / 2
+        are_neighbours = np.isfinite(least) & (least <= 2 * bond)
+        self.touching = np.add.outer(self.radii, self.radii)
+        second_shell = np.maximum(least.clip(max=SECOND_SHELL * bond), self.touching)
+        self.usual = np.where(are_neighbours, second_shell, self.touching)
+
+    def is_absurd(self, atoms: Atoms) -> bool:
+        closest = CLOSEST * self.touching
+        centres, neighbours, vectors = _edges(atoms, closest)
+        limits = closest[atoms.numbers[centres], atoms.numbers[neighbours]]
+        return bool((np.linalg.norm(vectors, axis=1) < limits).any())
 
 
 class Variations:
@@ -66,7 +103,24 @@ class Variations:
         return math.exp(self.rng.uniform(math.log(least), math.log(most)))
 
 
-def states_charge_or_spin(atoms: Atoms) -> bool:
-    """Whether a key of the whole frame says that it is charged, or is no singlet."""
-    (state,) = stated_states(Pool([atoms]))
-    return state.get("charge", "0") != "0" or state.get("spin", "1") not in ("0", "1")
+def push_apart(atoms: Atoms, distances: np.ndarray, molecules: Molecules | None = None) -> None:
+    """Move atoms, or whole molecules, until each pair is about as far apart as the table says."""
+    bodies = np.arange(len(atoms)) if molecules is None else molecules.of_atom
+    for _ in range(PUSHES):
+        centres, neighbours, vectors = _edges(atoms, distances)
+        lengths = np.linalg.norm(vectors, axis=1)
+        overlaps = distances[atoms.numbers[centres], atoms.numbers[neighbours]] - lengths
+        is_pushed = (overlaps > 0.01) & (bodies[centres] != bodies[neighbours])
+        if not is_pushed.any():
+            return
+        pushes = -(vectors * (overlaps / lengths)[:, None])[is_pushed]
+        pushed = bodies[centres[is_pushed]]
+        moves = sums_by_body(pushed, pushes, bodies.max() + 1)
+        # A body with many contacts takes a shorter step, or it would swing between them.
+        moves /= 2 * np.sqrt(np.bincount(pushed, minlength=len(moves)).clip(min=1))[:, None]
+        atoms.set_positions(atoms.positions + moves[bodies])
+
+
+def _edges(atoms: Atoms, distances: np.ndarray) -> Edges:
+    present = np.unique(atoms.numbers)
+    return find_edges(Geometry.of([atoms]), distances[np.ix_(present, present)].max())
