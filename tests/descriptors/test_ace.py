@@ -114,6 +114,25 @@ def test_gradients_by_finite_differences(shape, channels):
     assert_close(automatic, by_position.sum(dim=2))
 
 
+@pytest.mark.parametrize("shape", [{"degree": 5}, {"graded_size": 90}])
+def test_gradients_of_small_and_large_frames_in_one_batch(shape):
+    """Small frames share a block of sites, and a large one is split over several."""
+    ace, large = ACE(["Cu", "Au"], 4.5, 4, **shape), SHAPES["cell"].copy()
+    while len(large) < 100:
+        large = large.repeat(2)
+    large.rattle(0.1)
+    large = large[np.random.default_rng(0).permutation(len(large))]
+    batch = to_batch([*SHAPES.values(), large, SHAPES["cell"]], 4.5)
+    by_position, by_strain = ace.gradients(batch)
+    weights = gaussian(ace.size, 1)[:, 0]
+    strains = torch.zeros(len(batch.cell), 3, 3, dtype=torch.float64, requires_grad=True)
+    positions = batch.pos.requires_grad_()
+    batch.pos = positions + (positions[:, None] @ strains[batch.batch])[:, 0]
+    batch.cell = batch.cell + batch.cell @ strains
+    expected = torch.autograd.grad((ace(batch) @ weights).sum(), (positions, strains))
+    assert_close((by_position @ weights, by_strain @ weights), expected)
+
+
 def test_smooth_at_the_cutoff():
     def row(gap):
         return featurize([Atoms("CuAuCu", [(0, 0, 0), (0, 2, 0), (4.5 - gap, 0, 0)])], BASIS)

@@ -10,6 +10,8 @@ from torch import Tensor
 
 from torchdpp.descriptors.environments import clebsch_gordan
 
+PART_NUMBERS = 2**16
+
 
 class Factor(NamedTuple):
     """One density coefficient, for all m. Its degree is ``n + ell``, with n from one."""
@@ -128,7 +130,6 @@ class Products:
             self.steps.append(Step(out, left, right, weight, size, finished))
             starts = new_starts
         self.terms = max((len(step.out) for step in self.steps), default=1)
-        self._derivatives: list[tuple[Step, np.ndarray]] = []
 
     def __call__(self, density: Tensor) -> list[Tensor]:
         """From ``[coefficients, sites]``, the ``[invariants, sites]`` of each order."""
@@ -138,36 +139,20 @@ class Products:
             finished.append(values[: step.finished])
         return finished
 
-    def slopes(self, density: Tensor, changes: Tensor) -> Tensor:
-        """``[sites, invariants, n]`` from ``[sites, coefficients, n]`` slopes of the density."""
-        width, sites = density.shape
-        self._derivatives = self._derivatives or self._differentiate(width)
-        padded = torch.cat([density, density.new_ones(1, sites)])
-        values, slopes, entries, places, done = density, torch.ones_like(density), [], [], 0
-        for step, (derivative, keys) in zip(self.steps, self._derivatives, strict=True):
-            slopes = _apply(derivative, torch.cat([slopes, values]), padded)
-            values = _apply(step, values, density)
-            entries.append(slopes[: derivative.finished])
-            places.append(keys[: derivative.finished] + done * width)
-            done += step.finished
-        # An invariant depends on a dozen coefficients, so each site's Jacobian is a sparse matrix.
-        rows, by = np.divmod(np.concatenate(places), width)
-        firsts, columns = (
-            torch.from_numpy(a).to(density.device) for a in (rows.searchsorted(range(done)), by)
-        )
-        site = torch.arange(sites, device=density.device)[:, None]
-        return torch.nn.functional.embedding_bag(
-            (site * width + columns).flatten(),
-            changes.flatten(0, 1),
-            (site * len(rows) + firsts).flatten(),
-            mode="sum",
-            per_sample_weights=torch.cat(entries).T.flatten(),
-        ).view(sites, done, -1)
 
-    def _differentiate(self, width: int) -> list[tuple[Step, np.ndarray]]:
-        """The product rule on each step. A slope's key is ``row * width + variable``."""
-        keys, derivatives = np.arange(width) * (width + 1), []
-        for step in self.steps:
+class Jacobian:
+    """The slopes of the invariants by the density, of which only those not always zero are kept.
+
+    Args:
+        products: The invariants. The product rule turns each of their steps into one on slopes.
+        width: The number of the density's coefficients.
+    """
+
+    def __init__(self, products: Products, width: int) -> None:
+        self._width, self._steps = width, list[tuple[Step, Step]]()
+        # A slope's key is ``row * width + variable``.
+        keys, finished_keys, done = np.arange(width) * (width + 1), [], 0
+        for step in products.steps:
             first = keys.searchsorted(step.left * width)
             counts = keys.searchsorted((step.left + 1) * width) - first
             term = np.repeat(np.arange(len(counts)), counts)
@@ -178,8 +163,26 @@ class Products:
             keys, out = np.unique(np.concatenate(targets), return_inverse=True)
             weight = np.concatenate([step.weight[term], step.weight])
             finished = int(keys.searchsorted(step.finished * width))
-            derivatives.append((Step(out, left, right, weight, len(keys), finished), keys))
-        return derivatives
+            self._steps.append((step, Step(out, left, right, weight, len(keys), finished)))
+            finished_keys.append(keys[:finished] + done * width)
+            done += step.finished
+        self._keys = np.concatenate(finished_keys)
+
+    def __call__(self, density: Tensor) -> Tensor:
+        """From ``[coefficients, sites]``, ``[slopes + 1, sites]``. The last row is zero."""
+        padded = torch.cat([density, torch.ones_like(density[:1])])
+        values, slopes, finished = density, torch.ones_like(density), []
+        for step, derivative in self._steps:
+            slopes = _apply_in_parts(derivative, torch.cat([slopes, values]), padded)
+            values = _apply_in_parts(step, values, density)
+            finished.append(slopes[: derivative.finished])
+        return torch.cat([*finished, torch.zeros_like(density[:1])])
+
+    def places(self, invariants: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """The rows that have the slopes of these invariants by these coefficients."""
+        keys = invariants * self._width + coefficients
+        places = self._keys.searchsorted(keys)
+        return np.where(self._keys.take(places, mode="clip") == keys, places, len(self._keys))
 
 
 def _apply(step: Step, previous: Tensor, density: Tensor) -> Tensor:
@@ -187,3 +190,13 @@ def _apply(step: Step, previous: Tensor, density: Tensor) -> Tensor:
     terms = previous.index_select(0, left).mul_(density.index_select(0, right))
     terms *= weight.to(density.dtype)[:, None]
     return density.new_zeros(step.size, density.shape[1]).index_add_(0, out, terms)
+
+
+def _apply_in_parts(step: Step, previous: Tensor, density: Tensor) -> Tensor:
+    result = density.new_zeros(step.size, density.shape[1])
+    size = max(PART_NUMBERS // density.shape[1], 1)
+    parts = (torch.from_numpy(a).to(density.device).split(size) for a in step[:4])
+    for out, left, right, weight in zip(*parts, strict=True):
+        terms = previous.index_select(0, left).mul_(density.index_select(0, right))
+        result.index_add_(0, out, terms.mul_(weight.to(density.dtype)[:, None]))
+    return result

@@ -43,7 +43,7 @@ class Layout:
         neighbour_embedding: ``[elements, channels]``.
         centre_embedding: ``[elements, channels]``.
         invariants: The products that any central channel has, lowest order first.
-        by_centre: For each central channel, its places in ``invariants``. ``None`` means all.
+        by_centre: For each central channel, its places in ``invariants``.
         prior: ``[size]``. See ``ACE.smoothness_prior``.
     """
 
@@ -53,7 +53,7 @@ class Layout:
     neighbour_embedding: np.ndarray
     centre_embedding: np.ndarray
     invariants: list[Invariant]
-    by_centre: list[np.ndarray] | None
+    by_centre: list[np.ndarray]
     prior: np.ndarray
 
 
@@ -85,7 +85,7 @@ def full_layout(
         neighbour_embedding=embedding,
         centre_embedding=embedding,
         invariants=invariants,
-        by_centre=None,
+        by_centre=[np.arange(len(invariants))] * channels,
         prior=np.concatenate([np.full(len(numbers), np.inf), prior]),
     )
 

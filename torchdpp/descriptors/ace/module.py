@@ -7,7 +7,8 @@ import torch
 from ase.data import atomic_numbers, chemical_symbols
 from torch import Tensor, nn
 
-from torchdpp.descriptors.ace.basis import Basis, summed_gradients
+from torchdpp.descriptors.ace.basis import Basis
+from torchdpp.descriptors.ace.derivatives import Derivatives
 from torchdpp.descriptors.ace.layout import MAX_FUNCTIONS, fits_within, full_layout, graded_layout
 from torchdpp.descriptors.ace.polynomial import Polynomial
 from torchdpp.descriptors.ace.shells import Shells
@@ -28,7 +29,7 @@ MIN_GRADED_FUNCTIONS = 20  # beside the counts of the elements
 
 
 class ACE(nn.Module):
-    """Site descriptors that are invariant under O(3) and permutations (docs/maths.md).
+    """The atomic cluster expansion: site descriptors, invariant under O(3) and permutations.
 
     Args:
         elements: Chemical symbols.
@@ -39,6 +40,9 @@ class ACE(nn.Module):
             default tells up to four elements apart fully, and gives three channels to more.
         graded_size: In place of ``degree`` and ``element_channels``, take this many functions of
             the graded basis. That suits any number of elements, and both short and long bonds.
+
+    Attributes:
+        size: The number of functions.
 
     Example:
         >>> ACE(["Si"], cutoff=5.0, body_order=3, degree=4).size
@@ -77,6 +81,7 @@ class ACE(nn.Module):
                 )
             layout = graded_layout(numbers, self.cutoff, body_order, graded_size - len(numbers))
         self._basis = Basis(numbers, self.cutoff, layout)
+        self._derivatives = Derivatives(self._basis)
         self.size = self._basis.size
         # ACE has no weights, so this empty buffer is what follows the module to a device.
         self.register_buffer("_on_device", torch.zeros(0, dtype=torch.long), persistent=False)
@@ -157,7 +162,7 @@ class ACE(nn.Module):
             ``[atoms, 3, size]`` by the positions, and ``[frames, 3, 3, size]`` by the strain.
         """
         bonds = Graph.of_batch(batch, self.cutoff).bonds
-        return summed_gradients(self._basis, batch.z, bonds, batch.batch, len(batch.cell))
+        return self._derivatives(batch.z, bonds, batch.batch)
 
     @torch.no_grad()
     def describe_frames(self, frames: Pool, reduce: str, device: torch.device) -> Tensor:

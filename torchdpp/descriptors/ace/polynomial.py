@@ -48,9 +48,8 @@ class Polynomial:
         self._pair_weights = layout.pair_table[np.ix_(species, species)] @ by_channels
 
         self._invariant_weights = np.zeros((len(layout.invariants), len(species)))
-        everything = np.arange(len(layout.invariants))
-        for channel, shares in enumerate(layout.centre_embedding[species].T):
-            places = everything if layout.by_centre is None else layout.by_centre[channel]
+        of_centres = layout.centre_embedding[species].T
+        for shares, places in zip(of_centres, layout.by_centre, strict=True):
             of_channel, of_products = np.split(of_products, [len(places)])
             self._invariant_weights[places] += np.outer(of_channel, shares)
 

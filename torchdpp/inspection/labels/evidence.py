@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from torchdpp.descriptors.ace.basis import Basis, summed_gradients
+from torchdpp.descriptors.ace.basis import Basis
+from torchdpp.descriptors.ace.derivatives import Derivatives
 from torchdpp.descriptors.ace.layout import graded_layout
 from torchdpp.numerics.runs import runs_of
 from torchdpp.progress import Progress
@@ -82,6 +83,7 @@ class Design:
         functions = int(np.clip(labels / LABELS_PER_FUNCTION, MIN_FUNCTIONS, MAX_FUNCTIONS))
         layout = graded_layout(numbers, cutoff, BODY_ORDER, functions)
         self._basis = Basis(numbers, cutoff, layout)
+        self._derivatives = Derivatives(self._basis)
         self._prior = layout.prior.clip(max=REFERENCE_PRIOR).astype(np.float32)
         self.size = self._basis.size + 1
         self.teacher = np.append(np.zeros(self._basis.size), 1 / TEACHER_PRIOR)
@@ -94,7 +96,7 @@ class Design:
         for run in runs_of(counts, GRADIENT_ATOMS):
             part = geometry.take(frames[run])
             numbers, owners = torch.from_numpy(part.numbers).long(), torch.from_numpy(part.owners())
-            slopes, _ = summed_gradients(self._basis, numbers, self._bonds(part), owners, len(part))
+            slopes, _ = self._derivatives(numbers, self._bonds(part), owners)
             rows[done : done + len(numbers), :, :-1] = slopes.numpy() * self._prior
             done += len(numbers)
             progress(len(part))
