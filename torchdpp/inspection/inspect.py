@@ -73,7 +73,11 @@ def inspect(
         cache: Keep the teacher's predictions on disk for the next run.
         device: Where the teacher runs.
         progress: As for :func:`select_frames`.
-        meter: In place of that, it opens a display of progress from a label and a total.
+        meter: For the command line's progress bars.
+
+    Returns:
+        An object with ``frames``, the columns of ``frames.csv``; ``findings``, each question with
+        its answer; and ``atom_novelty``, an array for each frame.
 
     Example:
         >>> from ase.build import bulk

@@ -67,7 +67,7 @@ def probe(
         seed: Fixes the hot run and the candidates.
         device: Where the models run.
         progress: As for :func:`select_frames`.
-        meter: In place of that, it opens a display of progress from a label and a total.
+        meter: For the command line's progress bars.
 
     Returns:
         ``sound``; the ``verdict``, whose ``lines()`` say why; the ``properties`` of each
