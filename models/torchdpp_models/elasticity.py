@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Batch
 
-from torchdpp import ACE, LeastSquares
+from torchdpp import LeastSquares
 
 MOST_FRAMES = 12
 FULL_WEIGHT_FRAMES = 3  # About so many of the calmest count in full, and the others far less.
@@ -29,9 +29,12 @@ def calmest(frames: list[CalmFrame]) -> list[CalmFrame]:
 
 
 def calm_frames_of(
-    batch: Batch, ace: ACE, baseline: Tensor | None, others: list[CalmFrame]
+    batch: Batch, rows: Tensor, baseline: Tensor | None, others: list[CalmFrame]
 ) -> list[CalmFrame]:
-    """The calmest of the batch and the ``others``. ``baseline`` is a stress that is not fitted."""
+    """The calmest of the batch and the ``others``.
+
+    ``rows`` has each frame's stress by each coefficient. ``baseline`` is one that is not fitted.
+    """
     volumes = batch.cell.det().abs()
     squares = torch.segment_reduce(batch.forces.square().mean(dim=1), "mean", lengths=batch.atoms)
     # A force over the area of an atom is a stress.
@@ -40,8 +43,6 @@ def calm_frames_of(
     counts = batch.has_stress & batch.pbc.all(dim=1) & ~batch.padding & (unrest < limit)
     if not counts.any():
         return others
-    by_strain = ace.gradients(batch)[1]
-    rows = (by_strain + by_strain.transpose(1, 2)) / (2 * volumes[:, None, None, None])
     labels = batch.stress if baseline is None else batch.stress - baseline
     tables = torch.cat([rows, labels[..., None]], dim=3)[:, *VOIGT].double().cpu()
     return calmest(
@@ -62,7 +63,7 @@ def with_calm_stresses(fit: LeastSquares, solution: Tensor, frames: list[CalmFra
     root, others = fit.covariance_root(), fit.factor()
     spread = table[:, :-1] @ root
     kernel = spread @ spread.T
-    loss = (others[:, :-1] @ solution - others[:, -1]).square().sum()
+    loss = fit.loss(solution)
 
     best, least = torch.zeros_like(errors), errors.square().sum() / LEAST_GAIN
     for noise in kernel.diagonal().mean() * torch.logspace(2, -4, 25):

@@ -65,14 +65,19 @@ def _features(
 
 def active_set(blocks: Iterable[Tensor]) -> Tensor:
     """``[d, d]`` sites of large volume, from one pass over ``[atoms, d]`` blocks of features."""
-    active, waiting = None, []
+    table, active, filled = None, None, 0
     for block in blocks:
-        waiting.append(block.detach().cpu().double())
-        if sum(map(len, waiting)) > max(8 * block.shape[1], 4096):
-            active, waiting = _extend(active, torch.cat(waiting)), []
-    active = _extend(active, torch.cat(waiting)) if waiting else active
-    assert active is not None
-    return active
+        width = block.shape[1]
+        room = max(8 * width, 4096)
+        if table is None:  # It has the active set, and below that the sites that wait.
+            table = torch.empty(width + 2 * room, width, dtype=torch.float64)
+        for sites in block.detach().split(room):
+            table[width + filled : width + filled + len(sites)] = sites
+            filled += len(sites)
+            if filled > room:
+                active, filled = _extend(active, table[: width + filled]), 0
+    assert table is not None
+    return active if active is not None and not filled else _extend(active, table[: width + filled])
 
 
 def grades(features: Tensor, inverse: Tensor) -> Tensor:
@@ -90,11 +95,21 @@ def _training_share(model: LightningModule) -> Iterator[Batch]:
         yield loader.collate_fn([loader.dataset[index] for index in share[start : start + 8]])
 
 
-def _extend(active: Tensor | None, sites: Tensor) -> Tensor:
+def _extend(active: Tensor | None, table: Tensor) -> Tensor:
+    """The active set with the sites of the table, whose first ``d`` rows are left free for it."""
+    width = table.shape[1]
+    sites = table[width:]
     if active is None:
-        peaks = sites.abs().amax(dim=0) if len(sites) else sites.new_zeros(sites.shape[1])
+        peaks = (
+            torch.linalg.vector_norm(sites, math.inf, dim=0)
+            if len(sites)
+            else table.new_zeros(width)
+        )
         active = torch.diag(FLOOR * peaks.clamp(min=FLOOR * float(peaks.max()) or 1.0))
     else:
-        sites = sites[grades(sites, torch.linalg.inv(active)) > TOLERANCE]
-    rows = torch.cat([active, sites])
-    return rows[select(rows, len(active), MaxVol(TOLERANCE))] if len(sites) else active
+        inverse = torch.linalg.inv(active)
+        is_outside = torch.cat([grades(part, inverse) > TOLERANCE for part in sites.split(1024)])
+        table = table[: width + int(is_outside.sum())]
+        table[width:] = sites[is_outside]
+    table[:width] = active
+    return table[select(table, width, MaxVol(TOLERANCE))] if len(table) > width else active

@@ -38,9 +38,9 @@ class LinearACE(Potential):
         elements: Chemical symbols. By default they come from a ``CurationDataModule``.
         cutoff: In Å, from the data likewise.
         cutoff_scale: Multiplies a cutoff that comes from the data.
-        body_order: The central atom included.
+        body_order: The most atoms in one term, with the central one.
         degree: Of the basis. The default is the highest with at most ``basis_size`` functions.
-        basis_size: See ``degree``.
+        basis_size: The most functions that the basis may have.
         graded: Take ``basis_size`` functions of the graded basis, which suits any chemistry. The
             model then has a repulsive core, and its ridge is chosen by cross-validation.
         elastic: Make the most of the stress, if it has a weight. That of the calmest frames gets as
@@ -223,10 +223,11 @@ class LinearACE(Potential):
         # A frame's fold follows from its number alone, so ranks and batch sizes do not matter.
         folds = (batch.frame * 2654435761 >> 16) % len(fit.folds)
         basis = WithOffsets(self.ace, species, len(self.elements)) if is_elastic else self.ace
-        fit.add_batch(basis, batch, baseline=core, folds=folds)
-        if is_elastic:
+        stress_rows = fit.add_batch(basis, batch, baseline=core, folds=folds)
+        if is_elastic and stress_rows is not None:
             baseline = None if core is None else core["stress"]
-            self._calm = calm_frames_of(batch, self.ace, baseline, self._calm)
+            rows = stress_rows[..., : self.ace.size]
+            self._calm = calm_frames_of(batch, rows, baseline, self._calm)
 
     @torch.no_grad()
     def _solve(self, fit: LinearFit, calm: list[CalmFrame]) -> float:

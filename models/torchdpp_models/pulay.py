@@ -49,13 +49,10 @@ def without_offsets(fit: LinearFit, elements: int) -> LinearFit:
 
 def needs_offsets(fit: LinearFit, plain_solution: Tensor, ridge: float) -> bool:
     """Whether the stress is at odds with the energies, which it then warns of."""
-    solution, table = fit.solve(ridge), fit.factor()
+    solution = fit.solve(ridge)
     plain = pad(plain_solution, (0, len(solution) - len(plain_solution)))
-    before, after = (
-        (table[:, :-1] @ some - table[:, -1]).square().sum() for some in (plain, solution)
-    )
     largest = float(solution[len(plain_solution) :].abs().max())
-    if before < LEAST_GAIN * after or largest < LEAST_OFFSET:
+    if fit.loss(plain) < LEAST_GAIN * fit.loss(solution) or largest < LEAST_OFFSET:
         return False
     warnings.warn(
         f"The stress labels are not the derivative of the energies: times the volume, they are off "

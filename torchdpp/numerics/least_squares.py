@@ -2,13 +2,16 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
+from scipy.linalg import lapack, solve_banded
 from torch import Tensor
 
 from torchdpp.numerics.checks import real_number
-from torchdpp.numerics.factorise import stack_triangle
+from torchdpp.numerics.scaling import add_gram, symmetric
+from torchdpp.numerics.triangles import gram_of, reduced, root_of
 
-MAX_WAITING_NUMBERS = 2**24
+WAITING_ROWS = 1024  # Fewer rows at a time would be folded in more slowly.
 
 
 class LeastSquares:
@@ -27,31 +30,54 @@ class LeastSquares:
 
     def __init__(self, prior: Tensor) -> None:
         self.prior = prior.double()
-        self._blocks = [self.prior.new_zeros(0, len(prior) + 1)]
+        self._factor = self.prior.new_zeros(0, len(prior) + 1)
+        self._waiting: list[Tensor] = []
+        self._to_square: list[Tensor] = []
+        self._squares: Tensor | None = None  # the upper triangle of their Gram matrix
         self.rows = 0
         self.ridge = 0.0
 
     def add(self, design: Tensor, targets: Tensor) -> None:
         """Add ``[n, d]`` rows and their ``[n]`` targets, both weighted already."""
-        self._blocks.append(torch.cat([design.double(), targets.double()[:, None]], dim=1))
-        self.rows += len(design)
-        if sum(map(len, self._blocks)) > self._rows_to_fold():
-            self.factor()
+        self.merge(torch.column_stack([design.double(), targets.double()]), len(design))
+
+    def add_squared(self, design: Tensor, targets: Tensor) -> None:
+        """As ``add``, by the normal equations, which take a third of the time.
+
+        They lose the directions whose singular values are below about a millionth of the largest,
+        so they suit a fit whose ridge would suppress those anyway.
+        """
+        self._to_square.append(torch.column_stack([design.double(), targets.double()]))
+        self.rows, width = self.rows + len(design), len(self.prior) + 1
+        if self._squares is None:
+            if sum(map(len, self._to_square)) <= width:  # So few rows are their own factor.
+                return
+            self._squares = self.prior.new_zeros(width, width)
+        while self._to_square:
+            add_gram(self._squares, self._to_square.pop())
 
     def merge(self, factor: Tensor, rows: int) -> None:
         """Add another problem, given by its ``factor()`` and ``rows``."""
-        self._blocks.append(factor.to(self.prior))
+        self._waiting.append(factor.to(self.prior))
         self.rows += rows
+        if sum(map(len, self._waiting)) > WAITING_ROWS:
+            self._fold_in()
 
     def factor(self) -> Tensor:
         """At most ``d + 1`` rows with the same Gram matrix as ``[A, y]``."""
-        tall = sum(map(len, self._blocks)) > len(self.prior) + 1
-        self._blocks = [stack_triangle(*self._blocks) if tall else torch.cat(self._blocks)]
-        return self._blocks[0]
+        if self._squares is not None:
+            self._waiting, self._squares = [root_of(self._squares), *self._waiting], None
+        return self._fold_in()
 
     def gram(self) -> Tensor:
         """``[d + 1, d + 1]``: the normal equations, with the targets as the last column."""
-        return self.factor().T @ self.factor()
+        gram = gram_of(self._fold_in())
+        return gram if self._squares is None else gram + symmetric(self._squares)
+
+    def loss(self, coefficients: Tensor) -> Tensor:
+        """``|A w - y|^2`` for ``[d]`` coefficients."""
+        table = self.factor()
+        return (table[:, :-1] @ coefficients - table[:, -1]).square().sum()
 
     def solve(self, ridge: float | None = None) -> Tensor:
         """``[d]`` coefficients. The ridge that was used is left in ``self.ridge``.
@@ -62,7 +88,7 @@ class LeastSquares:
         """
         free, fixed, rest, targets = self._columns()
         span, values, right = _independent_part(fixed)
-        design, wanted = rest - span @ (span.T @ rest), targets - span @ (span.T @ targets)
+        design, wanted = _outside(span, rest), targets - span @ (span.T @ targets)
         weights = torch.zeros_like(self.prior)
         self.ridge = 0.0 if ridge is None else real_number("ridge", ridge, zero=True)
         norms = design.norm(dim=0)
@@ -75,9 +101,10 @@ class LeastSquares:
                 weights[~free] = host.solution[:, 0].to(weights)
             else:
                 scales = self._scales(design)
+                design *= scales
                 if ridge is None:
-                    self.ridge = _likeliest_ridge(design * scales, wanted, self.rows - len(values))
-                weights[~free] = scales * _ridge_solution(design * scales, wanted, self.ridge)
+                    self.ridge = _likeliest_ridge(design, wanted, self.rows - len(values))
+                weights[~free] = scales * _ridge_solution(design, wanted, self.ridge)
         weights[free] = right.T @ (span.T @ (targets - rest @ weights[~free]) / values)
         return weights
 
@@ -96,17 +123,17 @@ class LeastSquares:
         tables = [fold.factor() for fold in folds if fold.rows]
         free, fixed, rest, targets = self._columns()
         span, values, right = _independent_part(fixed)
-        design = rest - span @ (span.T @ rest)
+        design = _outside(span, rest)
         if len(tables) < 2 or not design.any():
             return None
         # The free columns keep what the whole problem gives them, since a fold may lack an element.
         explained = right.T @ (span.T @ torch.column_stack([rest, targets]) / values[:, None])
         scales = torch.cat([self._scales(design), design.new_ones(1)])
-        grams = []
+        is_free, grams = torch.nn.functional.pad(free, (0, 1)), []
+        del rest, design
         for table in tables:
-            penalised = torch.column_stack([table[:, :-1][:, ~free], table[:, -1]])
-            residual = (penalised - table[:, :-1][:, free] @ explained) * scales
-            grams.append(residual.T @ residual)
+            residual = table[:, ~is_free].addmm_(table[:, is_free], explained, alpha=-1)
+            grams.append(gram_of(residual.mul_(scales)))
         return _best_held_out_ridge(grams)
 
     def covariance_root(self) -> Tensor:
@@ -119,17 +146,21 @@ class LeastSquares:
             raise ValueError("The covariance needs a solution with a ridge above zero.")
         free, fixed, rest, _ = self._columns()
         span = _independent_part(fixed)[0]
-        design = rest - span @ (span.T @ rest)
+        design = _outside(span, rest)
         scales = self._scales(design)
-        triangle = stack_triangle(design * scales, torch.full_like(scales, self.ridge**0.5).diag())
+        triangle = reduced(torch.full_like(scales, self.ridge**0.5).diag(), design * scales)
         root = design.new_zeros(len(free), len(scales))
-        root[~free] = scales[:, None] * torch.linalg.inv(triangle)
+        root[~free] = scales[:, None] * torch.linalg.solve_triangular(
+            triangle, torch.ones_like(scales).diag(), upper=True
+        )
         return root
 
-    def _rows_to_fold(self) -> int:
-        """Waiting for more rows saves time, until a wide problem's rows would fill the memory."""
-        width = len(self.prior)
-        return max(min(5 * width, MAX_WAITING_NUMBERS // width), 2 * width, 1024)
+    def _fold_in(self) -> Tensor:
+        """The factor of all rows that have not been squared."""
+        if self._waiting or self._to_square:
+            self._factor = reduced(self._factor, *self._waiting, *self._to_square)
+            self._waiting, self._to_square = [], []
+        return self._factor
 
     def _columns(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Which columns the ridge leaves alone, those columns, the others, and the targets."""
@@ -145,10 +176,28 @@ class LeastSquares:
 
 
 def ridge_path(gram: Tensor, ridges: Tensor) -> Tensor:
-    """``[d, ridges]``: the solution under each ridge, for a ``gram()`` whose columns are scaled."""
-    values, vectors = torch.linalg.eigh(gram[:-1, :-1])
-    values = values.clamp(min=1e-15 * float(values[-1]))  # Smaller values are rounding.
-    return vectors @ ((gram[-1, :-1] @ vectors)[:, None] / (values[:, None] + ridges))
+    """``[d, ridges]``: the solution under each ridge, for a ``gram()`` whose columns are scaled.
+
+    A rotation makes the equations tridiagonal, in a fifth of the time that would make them
+    diagonal. With the targets put first, it also leaves them a right side of one number.
+    """
+    turned = gram.detach().roll((1, 1), (0, 1)).cpu().numpy().T
+    room = int(lapack.dsytrd_lwork(len(turned))[0])
+    packed, diagonal, beside, factors, _ = lapack.dsytrd(turned, 1, room, overwrite_a=True)
+    right_side = np.zeros(len(beside))
+    right_side[0], beside[0] = beside[0], 0.0
+    rounding = 1e-15 * max(diagonal[1:].max(), 1e-280)
+    solutions = [
+        solve_banded((1, 1), [beside, diagonal[1:] + ridge, np.roll(beside, -1)], right_side)
+        for ridge in ridges.clamp(min=rounding).tolist()
+    ]
+    solved = lapack.dormqr("L", "N", packed[1:, :-1], factors, np.array(solutions).T, room)[0]
+    return torch.from_numpy(solved).to(gram)
+
+
+def _outside(span: Tensor, columns: Tensor) -> Tensor:
+    """What the orthonormal ``span`` leaves of the columns."""
+    return torch.addmm(columns, span, span.T @ columns, alpha=-1)
 
 
 def _independent_part(columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -196,5 +245,5 @@ def _ridge_solution(design: Tensor, targets: Tensor, ridge: float) -> Tensor:
         dual = torch.linalg.solve_triangular(triangle.T, targets[:, None], upper=False)
         return basis[:width] @ dual[:, 0]
     table = torch.cat([design, targets[:, None]], dim=1)
-    triangle = stack_triangle(table, torch.nn.functional.pad(damping, (0, 1)))[:width]
+    triangle = reduced(torch.nn.functional.pad(damping, (0, 1, 0, 1)), table)[:width]
     return torch.linalg.solve_triangular(triangle[:, :-1], triangle[:, -1:], upper=True)[:, 0]

@@ -32,7 +32,8 @@ class LinearFit(LeastSquares):
         energy_weight: Of the squared error in eV/atom.
         forces_weight: Of the mean squared error of a frame's force components, in eV/Å.
         stress_weight: Of the mean squared error of its nine stress components, in eV/Å^3.
-        folds: Into how many parts the frames are split, to be held out in turn.
+        folds: Into how many parts the frames are split, to be held out in turn. With several,
+            the forces are added by ``add_squared``, as the ridge is chosen from squares too.
 
     Attributes:
         folds: The problem of each part.
@@ -61,7 +62,7 @@ class LinearFit(LeastSquares):
         baseline: dict[str, Tensor] | None = None,
         site_weights: Tensor | None = None,
         folds: Tensor | None = None,
-    ) -> None:
+    ) -> Tensor | None:
         """Add every kind of label that has a weight in this fit, each with its frame's weight.
 
         Args:
@@ -72,6 +73,10 @@ class LinearFit(LeastSquares):
             site_weights: ``[atoms]``: a further weight of each force. A frame's energy gets the
                 least of its sites'.
             folds: ``[frames]``.
+
+        Returns:
+            If the stress has a weight, ``[frames, 3, 3, d]``: each frame's stress by each
+            coefficient, which is not finite without a cell.
         """
         owners, sizes = batch.batch, batch.atoms
         folds = torch.zeros_like(sizes) if folds is None else folds
@@ -91,10 +96,13 @@ class LinearFit(LeastSquares):
         if self.forces_weight:
             weights = _frame_weights(batch, "forces")[owners] * site_weights
             self.add_forces(by_position, labels("forces"), sizes[owners], weights, folds[owners])
-        if self.stress_weight:
-            volumes, weights = batch.cell.det().abs(), _frame_weights(batch, "stress")
-            parts = (by_strain, labels("stress"), volumes, weights, folds)
-            self.add_stresses(*(part[volumes > 0] for part in parts))
+        if not self.stress_weight:
+            return None
+        volumes = batch.cell.det().abs()
+        rows, weights = _stress_rows(by_strain, volumes), _frame_weights(batch, "stress")
+        weights = weights * (volumes > 0)
+        self._add_labels(rows, labels("stress"), self.stress_weight / 9, weights, folds)
+        return rows
 
     def add_energies(
         self,
@@ -120,7 +128,7 @@ class LinearFit(LeastSquares):
         ``frame_sizes`` is ``[atoms]``: the number of atoms in each one's frame.
         """
         share = self.forces_weight / (3 * frame_sizes.double())
-        self._add_labels(gradients, -forces, share, weights, folds)
+        self._add_labels(gradients, -forces, share, weights, folds, len(self.folds) > 1)
 
     def add_stresses(
         self,
@@ -133,12 +141,17 @@ class LinearFit(LeastSquares):
         """Add ``[frames, 3, 3, d]`` derivatives by the strain, and ``[frames, 3, 3]`` stresses."""
         if not bool((volumes > 0).all()):
             raise ValueError("A stress needs a cell, but one of the volumes is not above zero.")
-        rows = (gradients + gradients.transpose(1, 2)) / (2 * volumes[:, None, None, None])
+        rows = _stress_rows(gradients, volumes)
         self._add_labels(rows, stresses, self.stress_weight / 9, weights, folds)
 
     def add(self, design: Tensor, targets: Tensor, fold: int = 0) -> None:
         """Add ``[n, d]`` rows and their ``[n]`` targets, both weighted already, to one fold."""
         self.folds[fold].add(design, targets)
+        self.rows, self._whole = self.rows + len(design), None
+
+    def add_squared(self, design: Tensor, targets: Tensor, fold: int = 0) -> None:
+        """As for :class:`LeastSquares`, to one fold."""
+        self.folds[fold].add_squared(design, targets)
         self.rows, self._whole = self.rows + len(design), None
 
     def merge(self, factor: Tensor, rows: int, fold: int = 0) -> None:
@@ -153,6 +166,10 @@ class LinearFit(LeastSquares):
             for fold in self.folds:
                 self._whole.merge(fold.factor(), fold.rows)
         return self._whole.factor()
+
+    def gram(self) -> Tensor:
+        """That of all folds together."""
+        return sum((fold.gram() for fold in self.folds[1:]), start=self.folds[0].gram())
 
     def solve(self, ridge: float | None = None) -> Tensor:
         """As for :class:`LeastSquares`, but with folds the default ridge is cross-validated."""
@@ -175,6 +192,7 @@ class LinearFit(LeastSquares):
         share: Tensor | float,
         weights: Tensor | None,
         folds: Tensor | None,
+        squared: bool = False,
     ) -> None:
         """``rows`` is ``[labels, ..., d]``, and each component of a label counts by ``share``."""
         if len(labels) == 0:
@@ -184,10 +202,15 @@ class LinearFit(LeastSquares):
         scales = (share * weights.double()).sqrt()[:, None]
         is_known = ~labels.isnan().any(dim=1) & (weights > 0)
         folds = torch.zeros_like(is_known, dtype=torch.long) if folds is None else folds
+        add = self.add_squared if squared else self.add
         for number in range(len(self.folds)):
-            kept = is_known & (folds == number)
-            design, targets = rows[kept] * scales[kept, :, None], labels[kept] * scales[kept]
-            self.add(design.flatten(0, 1), targets.flatten(), number)
+            kept = (is_known & (folds == number)).nonzero()[:, 0]
+            design = rows.index_select(0, kept).double().mul_(scales[kept, :, None])
+            add(design.flatten(0, 1), (labels[kept] * scales[kept]).flatten(), number)
+
+
+def _stress_rows(by_strain: Tensor, volumes: Tensor) -> Tensor:
+    return (by_strain + by_strain.transpose(1, 2)) / (2 * volumes[:, None, None, None])
 
 
 def _frame_weights(batch: "Batch", kind: str) -> Tensor:
