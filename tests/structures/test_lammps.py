@@ -5,8 +5,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 from ase import units
+from ase.build import bulk
 
-from torchdpp import read
+from torchdpp import DataWarning, Pool, read
 
 POSITIONS = [[0.5, 0.5, 0.5], [2.25, 2.25, 2.25]]
 
@@ -163,3 +164,16 @@ def test_a_character_that_cannot_be_seen_is_named(tmp_path, name, old, new, caus
 def test_a_non_breaking_space_between_numbers_does_no_harm(tmp_path):
     (tmp_path / "run.dump").write_text(TWO_FRAMES.replace("Cu ", "Cu\xa0"), encoding="utf-8")
     np.testing.assert_array_equal(read(tmp_path / "run.dump")[1].positions, POSITIONS)
+
+
+@pytest.mark.filterwarnings("error::torchdpp.DataWarning")
+def test_a_data_file_names_its_types_and_warns_unless_they_are_those_of_export(tmp_path):
+    oxide, path = bulk("HfO", "rocksalt", a=4.5), tmp_path / "a.lmp"
+    with pytest.warns(DataWarning, match="a.lmp.* 1 for Hf, 2 for O.*--type-map O Hf"):
+        Pool([oxide]).write(path)
+    assert path.read_text().startswith("The types of atoms are 1 for Hf, 2 for O.\n")
+    assert read(path)[0].arrays["type"].tolist() == [1, 2]
+    Pool([oxide]).write(tmp_path / "a.xyz")
+    read(tmp_path / "a.xyz", type_map="O Hf").write(path)
+    assert path.read_text().startswith("The types of atoms are 1 for O, 2 for Hf.\n")
+    assert read(path)[0].arrays["type"].tolist() == [2, 1]

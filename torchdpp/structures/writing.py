@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 from ase import Atoms
 from ase.constraints import FixAtoms, FixCartesian
+from ase.data import atomic_numbers
 from ase.stress import voigt_6_to_full_3x3_stress
 
 from torchdpp.storage.whole_files import written_whole
@@ -106,11 +107,15 @@ def write_frames(
         format, texts = "extxyz", (frame_text(with_mace_keys(atoms)) for atoms in frames)
     options: Mapping[str, object] = _OPTIONS.get(format, {})
     if format == "lammps-data":
-        options = {"specorder": type_order() if type_order else None, "masses": True}
+        types = (
+            type_order() if type_order else sorted({s for atoms in frames for s in atoms.symbols})
+        )
+        options = {"specorder": types, "masses": True}
+        _warn_of_other_types(path, types)
     if format == "runnerdata":
         warnings.warn(
-            f"{path} is written for n2p2 and RuNNer, in Hartree and Bohr. A frame that lacks its "
-            "energy or its forces has zeros for both.",
+            f"{Path(path).name} is written for n2p2 and RuNNer, in Hartree and Bohr. A frame that "
+            "lacks its energy or its forces has zeros for both.",
             DataWarning,
             stacklevel=3,
         )
@@ -173,6 +178,22 @@ def frame_text(atoms: Atoms) -> str:
         for column in table.T.tolist()
     ]
     return "\n".join([str(len(atoms)), comment, *map(" ".join, zip(*words, strict=True)), ""])
+
+
+def _warn_of_other_types(path: Target, types: list[str]) -> None:
+    by_number = sorted(types, key=atomic_numbers.__getitem__)
+    if types != by_number:
+        warnings.warn(
+            f"In {Path(path).name}, the types of atoms are {_types_in_words(types)}. A potential "
+            "from torchdpp export numbers its elements by atomic number. For that order, pass "
+            f"--type-map {' '.join(by_number)} (type_map= in Python).",
+            DataWarning,
+            stacklevel=4,
+        )
+
+
+def _types_in_words(types: Iterable[str]) -> str:
+    return ", ".join(f"{kind} for {element}" for kind, element in enumerate(types, start=1))
 
 
 def _free_name(name: str, reserved: Container[str], taken: Container[str]) -> str:
@@ -255,6 +276,9 @@ def _write(
         plain.write_text("".join(map(n2p2_text, frames)))
     else:
         _write_with_ase(plain, format, list(frames), shown, options)
+    if isinstance(types := options.get("specorder"), list):  # LAMMPS skips the first line.
+        _, _, rest = plain.read_text().partition("\n")
+        plain.write_text(f"The types of atoms are {_types_in_words(types)}.\n{rest}")
     if plain != path:
         with plain.open("rb") as source, COMPRESSORS[path.suffix.lower()].open(path, "wb") as sink:
             shutil.copyfileobj(source, sink)
