@@ -22,11 +22,6 @@ SMEAR = "&SCF; ADDED_MOS 10; &SMEAR; METHOD FERMI_DIRAC; &END; &END"
 ISOLATED = {"dft": "&POISSON; PERIODIC NONE; PSOLVER MT; &END", "cell": "ABC 9 9 9; PERIODIC NONE"}
 
 
-@pytest.fixture(autouse=True)
-def in_a_new_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
 def template(top="", forces="", dft="", cell="ABC 12 12 12", kinds=ALL_KINDS):
     text = (
         f"{top}; &FORCE_EVAL; {forces}; &DFT; BASIS_SET_FILE_NAME data; POTENTIAL_FILE_NAME data;"

@@ -42,11 +42,6 @@ UPF = {
 }
 
 
-@pytest.fixture(autouse=True)
-def in_a_new_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
 class Job:
     def __init__(self, atoms, kspacing=None, start="", **parts):
         usual = {"control": "", "system": "", "species": SPECIES, "k_points": "gamma", "cards": ""}

@@ -15,9 +15,8 @@ from torchdpp.cli.main import main
 
 
 @pytest.fixture
-def frames(tmp_path, monkeypatch):
+def frames():
     """Their labels are stale, and their atoms are not sorted."""
-    monkeypatch.chdir(tmp_path)
     frames = [atoms.copy()[::-1] for atoms in alloys(9)]
     for number, atoms in enumerate(frames):
         atoms.info |= {"note": f'a "b" {number}', "REF_energy": 99.0, "label_source": "model"}

@@ -18,9 +18,8 @@ from torchdpp.cli.main import main
 
 
 @pytest.fixture(autouse=True)
-def jobs(tmp_path, monkeypatch):
+def jobs(in_a_new_folder):
     """Three that are done, from a pool of six frames without labels."""
-    monkeypatch.chdir(tmp_path)
     Pool([atoms.copy() for atoms in alloys(6)]).write("pool.xyz")
     Pool(alloys(6)).write("labelled.xyz")
     vasp_template(Path("template"), "ENCUT = 300\nKSPACING = 0.3\n")

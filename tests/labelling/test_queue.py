@@ -31,8 +31,7 @@ SMALL = {
 
 
 @pytest.fixture(autouse=True)
-def template(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def template(in_a_new_folder):
     vasp_template(Path("template"))
 
 

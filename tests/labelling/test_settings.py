@@ -47,8 +47,7 @@ def test_a_run_in_another_state_is_another_structure():
     ("options", "message"),
     [({"kspacing": 0.3}, "needs a template"), ({"kspacing": 0, "template": "t"}, "above zero")],
 )
-def test_a_bad_kspacing_is_refused(tmp_path, monkeypatch, options, message):
-    monkeypatch.chdir(tmp_path)
+def test_a_bad_kspacing_is_refused(options, message):
     vasp_template(Path("t"))
     with pytest.raises(ValueError, match=message):
         write_jobs(bulk("Cu"), "jobs", **options)

@@ -58,11 +58,6 @@ CP2K_IN = """@SET BASIS MINE
 """
 
 
-@pytest.fixture(autouse=True)
-def in_a_new_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
 def alloy(symbols="AuCuAuCu", **info):
     atoms = bulk("Cu", a=3.9, cubic=True)
     atoms.symbols, atoms.info = symbols, info

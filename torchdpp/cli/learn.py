@@ -36,10 +36,19 @@ def run(command: str, arguments: list[str]) -> None:
     add("--calculator", metavar="MODEL", help="what gives the labels, such as emt or sevennet")
     add("--config", metavar="YAML", help="arguments of torchdpp.learn, which flags override")
     add("-o", "--output", metavar="DIR", help="the run's folder; an existing run is resumed")
-    add("--structures", nargs="+", metavar="FILE", help="another way to name them")
+    add("--structures", nargs="+", metavar="FILE", help="the same as STRUCTURE")
     add("--labelled", nargs="+", metavar="FILE", help="labelled frames to start from")
-    add("--template", metavar="DIR", help="write jobs as select does, in place of a calculator")
-    add("--format", metavar="NAME", help="of the jobs' structures, for a code that is not known")
+    add(
+        "--template",
+        metavar="DIR",
+        help="your DFT input and job script, in place of a calculator; each round then writes "
+        "its jobs and stops",
+    )
+    add(
+        "--format",
+        metavar="NAME",
+        help="the ASE format of the jobs' structures, for a code other than VASP, pw.x and CP2K",
+    )
     add("--kspacing", type=float, metavar="PER_Å", help=KSPACING_HELP)
     add(
         "--skip-unfinished",
@@ -48,16 +57,47 @@ def run(command: str, arguments: list[str]) -> None:
         help="go on without the jobs that are not run, cut short or missing",
     )
     add("--method", help="a method of select (default: auto), or grade, variance or committee")
-    add("--descriptor", nargs="+", metavar="MODEL", help="or ace; the default is the current model")
+    add(
+        "--descriptor",
+        nargs="+",
+        metavar="MODEL",
+        help="models whose features guide the choice, or ace (default: the current model)",
+    )
     add("--level", choices=("frames", "sites", "forces"), help=LEVEL_HELP)
-    add("--min-distance", type=float, metavar="RATIO", help="as for select")
+    add(
+        "--min-distance",
+        type=float,
+        metavar="RATIO",
+        help="leave out frames with two atoms closer than RATIO times the sum of their "
+        "covalent radii",
+    )
     add("--max-atoms", type=int, metavar="N", help="the largest cell to label (default: 32)")
-    add("--temperature", type=float, metavar="K", help="that of the hottest run of dynamics")
-    add("--rounds", type=int, metavar="N", help="how many times to explore, label and fit")
-    add("--atoms-per-round", type=int, metavar="N", help="how many atoms each round labels")
-    add("--labels-per-round", type=int, metavar="N", help="or else how many frames")
-    add("--steps", type=int, metavar="N", help="the length of each run of dynamics")
-    add("--seed", type=int, metavar="N", help="fixes every random choice")
+    add(
+        "--temperature",
+        type=float,
+        metavar="K",
+        help="that of the hottest run of dynamics (default: twice a rough melting point)",
+    )
+    add(
+        "--rounds",
+        type=int,
+        metavar="N",
+        help="how many times to explore, label and fit (default: 5)",
+    )
+    add(
+        "--atoms-per-round",
+        type=int,
+        metavar="N",
+        help="how many atoms each round labels (default: 170, or two of the largest cells)",
+    )
+    add(
+        "--labels-per-round",
+        type=int,
+        metavar="N",
+        help="in place of --atoms-per-round: how many frames each round labels",
+    )
+    add("--steps", type=int, metavar="N", help="the steps in each run of dynamics (default: 120)")
+    add("--seed", type=int, metavar="N", help="fixes every random choice (default: 0)")
     flags = vars(parser.parse_args(arguments))
     config = flags.pop("config")
     flags["structures"] = [*flags.pop("start"), *(flags["structures"] or ())] or None

@@ -94,12 +94,12 @@ class Pool(Sequence[Atoms]):
 
     @property
     def atom_counts(self) -> np.ndarray:
-        """``[frames]``."""
+        """The number of atoms in each frame."""
         return self._store.geometry.counts[self._rows]
 
     @property
     def frame_numbers(self) -> np.ndarray:
-        """``[frames]``: zero-based numbers, counted through the files, skipped frames included."""
+        """Each frame's zero-based number, counted through the files, skipped frames included."""
         return self._store.number[self._rows]
 
     @property

@@ -122,12 +122,10 @@ class Store:
 
     def _keep(self, record: str | bytes | Atoms) -> int:
         """Returns the bytes of its text."""
-        if not isinstance(record, Atoms):
-            return self._spools["text"].write(
-                record.encode() if isinstance(record, str) else record
-            )
-        self.objects[len(self._table) // 6] = record
-        return 0
+        if isinstance(record, Atoms):
+            self.objects[len(self._table) // 6] = record
+            return 0
+        return self._spools["text"].write(record.encode() if isinstance(record, str) else record)
 
     def __enter__(self) -> "Store":
         return self

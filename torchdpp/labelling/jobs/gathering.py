@@ -91,6 +91,11 @@ def gather(jobs: Paths, output: Target | None = None, *, retry: Target | None = 
             earlier one is replaced only if none of its labels would be lost.
         retry: A file for the structures that still lack a label. An earlier call's is brought up
             to date, or removed if there are none.
+
+    Returns:
+        The labelled ``frames``, the structures to ``retry``, each of the ``jobs`` with its
+        ``folder``, ``status`` and ``reason``, their ``counts`` by status, and a ``summary()`` in
+        words.
     """
     finder = JobFinder()
     found = finder.find(jobs)

@@ -60,13 +60,10 @@ def _rows(file: Path, width: int) -> Iterator[Row]:
                 yield None if is_cut else line
         return
     with file.open("rb") as stream:
-        is_first_version = np.lib.format.read_magic(stream) == (1, 0)
-        header = (
-            np.lib.format.read_array_header_1_0
-            if is_first_version
-            else np.lib.format.read_array_header_2_0
-        )
-        shape, is_transposed, dtype = header(stream)
+        if np.lib.format.read_magic(stream) == (1, 0):
+            shape, is_transposed, dtype = np.lib.format.read_array_header_1_0(stream)
+        else:
+            shape, is_transposed, dtype = np.lib.format.read_array_header_2_0(stream)
         if (len(shape) > 2 or shape[1:] not in ((), (3,))) and prod(shape[1:]) != width:
             raise FileError(
                 f"{file.name} has {prod(shape[1:])} numbers for each frame, "

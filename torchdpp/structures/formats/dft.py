@@ -20,6 +20,7 @@ UNCONVERGED = "the electrons did not converge"
 JobFiles = dict[str, str | Path]
 Mesh = tuple[int, int, int]  # k-points along each reciprocal vector
 Periodicity = tuple[bool, bool, bool]  # along each cell vector
+Spin = Literal["none", "collinear", "noncollinear"]
 PERIODIC, SLAB, ISOLATED = (True, True, True), (True, True, False), (False, False, False)
 
 
@@ -51,7 +52,7 @@ class RunSettings:
 
     periodic: Periodicity | None = None
     charge: float | None = None
-    spin: Literal["none", "collinear", "noncollinear"] | None = None
+    spin: Spin | None = None
     multiplicity: float | None = None
     theory: dict[str, str] = field(default_factory=dict)
 

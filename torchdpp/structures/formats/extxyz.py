@@ -228,13 +228,10 @@ def _parse(frames: list[_Frame]) -> Part:
 
 
 def _group_of(header: Header) -> str:
-    entries = header.entries
-    key = (
-        GROUP_KEY
-        if GROUP_KEY in entries
-        else next((k for k in entries if k.lower() == GROUP_KEY), None)
-    )
-    return "" if key is None else unquote(entries[key])
+    if GROUP_KEY in header.entries:
+        return unquote(header.entries[GROUP_KEY])
+    found = (unquote(raw) for key, raw in header.entries.items() if key.lower() == GROUP_KEY)
+    return next(found, "")
 
 
 class LineError(ValueError):

@@ -1,6 +1,5 @@
 """LAMMPS's data files. ASE parses them, but would take types 1 and 2 for hydrogen and helium."""
 
-import io
 import re
 from collections.abc import Iterator
 from contextlib import suppress
@@ -15,7 +14,7 @@ from torchdpp.structures.formats.elements import (
     element_of_mass,
     numbers_of,
 )
-from torchdpp.structures.formats.source import Entry, FileError, Source
+from torchdpp.structures.formats.source import Entry, FileError, Source, parsed_by_ase
 from torchdpp.structures.formats.text import last_number_is_cut, open_text
 from torchdpp.structures.formats.units import METAL, Units, parse_units
 
@@ -28,15 +27,13 @@ def read_lammps_data(source: Source) -> Iterator[Entry]:
 
 
 def _frame(source: Source) -> Atoms:
-    import ase.io
-
     with open_text(source.path) as file:
         text = file.read()
     stated = re.match(r".*\bunits = (\w+)", text)
     units = source.stated_units(parse_units(stated[1])) if stated else source.units_or(METAL, False)
     elements = _elements(text, units, source) | dict(source.types)
     text, style = _with_numbered_masses(text), _atom_style(text)
-    atoms = ase.io.read(io.StringIO(text), 0, "lammps-data", atom_style=style)
+    atoms = parsed_by_ase(text, "lammps-data", atom_style=style)
     kinds = atoms.arrays["type"]
     if not kinds.all():  # The atoms' lines have labels in place of numbers.
         numbered = {name: kind for kind, name in _labels(text).items()}

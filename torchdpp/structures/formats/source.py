@@ -1,5 +1,6 @@
 """What every reader is given, what it gives back, and how that becomes parts of a pool."""
 
+import io
 import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -40,6 +41,13 @@ def refused(cause: str) -> Callable[[], Atoms]:
         raise ValueError(cause)
 
     return parse
+
+
+def parsed_by_ase(text: str, format: str, **options: str) -> Atoms:
+    """The one frame in this text."""
+    import ase.io  # It is slow to load.
+
+    return ase.io.read(io.StringIO(text), 0, format, **options)
 
 
 @dataclass

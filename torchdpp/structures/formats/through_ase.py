@@ -4,7 +4,6 @@ Its trajectories and databases are read one frame at a time. In PDB, GROMACS and
 the frames ourselves, since ASE would not find them all.
 """
 
-import io
 import re
 import tempfile
 from collections.abc import Iterator
@@ -16,7 +15,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from ase import Atoms
 
-from torchdpp.structures.formats.source import Entry, FileError, Source, refused
+from torchdpp.structures.formats.source import Entry, FileError, Source, parsed_by_ase, refused
 from torchdpp.structures.formats.text import (
     STREAM_ERRORS,
     head_of,
@@ -201,15 +200,14 @@ def _read_pdb(source: Source) -> Iterator[Entry]:
         if what := other_quantity_of_ipi(title):
             raise FileError(f"it holds {what}, not positions. Name the run's file of positions")
         if re.search(r"(?m)^(ATOM|HETATM)", text):
-            yield Entry(
-                partial(_pdb_frame, text if cell in text else cell + text, title, source), line
-            )
+            with_cell = text if cell in text else cell + text
+            yield Entry(partial(_pdb_frame, with_cell, title, source), line)
 
 
 def _read_sdf(source: Source) -> Iterator[Entry]:
     for line, text in sections(source.path, r"(?<=^\$\$\$\$\n)"):
         if text.strip():
-            yield Entry(partial(_parsed, text, "sdf"), line)
+            yield Entry(partial(parsed_by_ase, text, "sdf"), line)
 
 
 def _read_gro(source: Source) -> Iterator[Entry]:
@@ -224,11 +222,11 @@ def _read_gro(source: Source) -> Iterator[Entry]:
 def _gro_frame(title: str, count: int, rows: list[str]) -> Atoms:
     if len(rows) <= count:
         raise ValueError("the frame is cut short")
-    return _parsed("".join([title, f"{count}\n", *rows]), "gromacs")
+    return parsed_by_ase("".join([title, f"{count}\n", *rows]), "gromacs")
 
 
 def _pdb_frame(text: str, ipi_title: str, source: Source) -> Atoms:
-    atoms = _parsed(text, "proteindatabank")
+    atoms = parsed_by_ase(text, "proteindatabank")
     if np.allclose(atoms.cell.lengths(), 1):  # The format's way to say that there is no cell.
         atoms.cell, atoms.pbc = None, False
     if ipi_title:
@@ -236,9 +234,3 @@ def _pdb_frame(text: str, ipi_title: str, source: Source) -> Atoms:
         atoms.positions *= length
         atoms.cell = atoms.cell.array * cell_length
     return atoms
-
-
-def _parsed(text: str, format: str) -> Atoms:
-    import ase.io
-
-    return ase.io.read(io.StringIO(text), 0, format)

@@ -5,7 +5,7 @@ They are named in the same words whether they come from its input or from what i
 
 import re
 from contextlib import suppress
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from torchdpp.structures.formats.dft import (
     ISOLATED,
@@ -13,6 +13,7 @@ from torchdpp.structures.formats.dft import (
     SLAB,
     Periodicity,
     RunSettings,
+    Spin,
     of_each_element,
 )
 from torchdpp.structures.formats.elements import element_of
@@ -214,7 +215,7 @@ def _periodic(run: str) -> Periodicity:
     return SLAB if is_slab else PERIODIC
 
 
-def _spin(run: str) -> Literal["none", "collinear", "noncollinear"]:
+def _spin(run: str) -> Spin:
     if re.search(r"Noncollinear calculation|Non magnetic calculation with spin-orbit", run):
         return "noncollinear"
     return "collinear" if "Starting magnetic structure" in run else "none"

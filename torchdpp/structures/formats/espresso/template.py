@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from ase import Atoms
 
@@ -13,6 +13,7 @@ from torchdpp.structures.formats.dft import (
     Mesh,
     RunSettings,
     SizedSettings,
+    Spin,
     caution,
     caution_of_moving_atoms,
     elements_in,
@@ -116,7 +117,7 @@ class EspressoInputs:
     def settings(self, atoms: Atoms) -> RunSettings:
         job = self._job(atoms)
         settings = job.settings
-        spin: Literal["none", "collinear", "noncollinear"] = "none"
+        spin: Spin = "none"
         multiplicity: float | None = 1
         if is_noncollinear(settings):
             spin, multiplicity = "noncollinear", None

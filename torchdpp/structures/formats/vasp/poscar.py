@@ -4,7 +4,6 @@ POSCARs may be joined, as structure searches leave them, and ASE parses each. An
 here, one frame at a time, since ASE's reader holds the whole trajectory.
 """
 
-import io
 import re
 from collections.abc import Iterator
 from functools import partial
@@ -14,7 +13,7 @@ import numpy as np
 from ase import Atoms
 
 from torchdpp.structures.formats.elements import conflict, element_of, numbers_of
-from torchdpp.structures.formats.source import Entry, FileError, Source, refused
+from torchdpp.structures.formats.source import Entry, FileError, Source, parsed_by_ase, refused
 from torchdpp.structures.formats.text import (
     existing_form_of,
     last_number_is_cut,
@@ -47,8 +46,6 @@ def read_poscar(source: Source) -> Iterator[Entry]:
 
 
 def _poscar_frame(text: str, header: re.Match[str], source: Source) -> Atoms:
-    import ase.io
-
     lines, counts = text.split("\n"), [int(count) for count in header["counts"].split()]
     if header["names"]:
         elements = [element_of(name, {}) for name in lines.pop(5).split()[: len(counts)]]
@@ -62,7 +59,7 @@ def _poscar_frame(text: str, header: re.Match[str], source: Source) -> Atoms:
     may_be_cut = len(lines) == start + len(rows) and len(last) == 3 and len(last[0]) > 5
     if len(last) < 3 or (may_be_cut and last_number_is_cut(rows)):
         raise ValueError("the POSCAR is cut short")
-    return ase.io.read(io.StringIO("\n".join(lines)), 0, "vasp")
+    return parsed_by_ase("\n".join(lines), "vasp")
 
 
 def read_xdatcar(source: Source) -> Iterator[Entry]:
