@@ -19,12 +19,19 @@ def build_parser() -> Parser:
     add = parser.add_argument
     add("pool", nargs="*", metavar="POOL", help="files, globs or folders of labelled structures")
     add("-o", "--output", metavar="DIR", help="the folder for results.csv and report.html")
-    add("--method", nargs="+", metavar="M", help="methods of select, or class paths")
+    add(
+        "--method",
+        nargs="+",
+        metavar="M",
+        help="any of auto, dpp, random, kmeans, maxvol, greedy, fps and entropy, or class paths "
+        "(default: random, auto and, where the judge is quick, a few rivals)",
+    )
     add(
         "-k",
         nargs="+",
         metavar="N",
-        help="the subsets' sizes in frames, or budgets with --cost; d is the size of the basis",
+        help="the subsets' sizes in frames, or budgets with --cost; d is the size of the basis "
+        "(default: three or four sizes that suit the pool and the judge)",
     )
     add("--methods", nargs="+", dest="method", help=argparse.SUPPRESS)
     add("--sizes", nargs="+", dest="k", help=argparse.SUPPRESS)
@@ -34,7 +41,13 @@ def build_parser() -> Parser:
         metavar="MODEL",
         help="use this model's labels in place of true ones, so that the pool needs none",
     )
-    add("--trials", type=int, metavar="T", help="by default, 3 for the network and else 5")
+    add(
+        "--trials",
+        type=int,
+        metavar="T",
+        help="how many seeds of each method and size "
+        "(default: 3 for the network and for fine-tuning, or else 5)",
+    )
     add("--cost", metavar="COST", help="plot against atoms, atoms^3 or a per-frame key")
     add("--test", nargs="+", metavar="FILE", help="labelled structures to transfer to")
     add(
@@ -42,7 +55,7 @@ def build_parser() -> Parser:
         type=float,
         default=0.33,
         metavar="F",
-        help="the share of each config_type that measures the errors (default: 0.33)",
+        help="the share of each group (config_type) that measures the errors (default: 0.33)",
     )
     add("--seed", type=int, default=0, help=SEED_HELP)
     add(
@@ -76,8 +89,10 @@ def build_parser() -> Parser:
     add(
         "--model",
         type=_structured,
-        metavar="CLASS",
-        help="a potential's or Lightning model's class path, or YAML with class_path and init_args",
+        metavar="MODEL",
+        help="in place of --judge: a pretrained model such as sevennet, which is fine-tuned on "
+        "each subset; a config of fit such as mpnn; a class path; or YAML with "
+        "class_path and init_args",
     )
     add(
         "--trainer",
@@ -88,9 +103,8 @@ def build_parser() -> Parser:
     add(
         "--batch-size",
         type=int,
-        default=4,
         metavar="N",
-        help="frames in each of its batches (default: 4)",
+        help="frames in each of its batches (default: its config's, or else 4)",
     )
     add_choice(
         parser, "with --forecast, another model to guide the choice; alone, it means --forecast"

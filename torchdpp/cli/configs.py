@@ -1,6 +1,7 @@
 """List the configs that ship with torchdpp, or print one to start your own from."""
 
-from torchdpp.cli.options import Parser, find_config, shipped_configs
+from torchdpp.cli.options import Parser
+from torchdpp.storage.configs import find_config, shipped_configs
 
 
 def run(command: str, arguments: list[str]) -> None:

@@ -20,25 +20,27 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.model_helpers import is_overridden
-from torch_geometric.data import Batch
 
-from torchdpp.cli.options import MODEL_HELP, find_config
+from torchdpp.cli.options import MODEL_HELP
 from torchdpp.cli.printing import say, table
 from torchdpp.curation.settings import Curation
 from torchdpp.potentials.contract import Model
+from torchdpp.potentials.names import is_network_name
 from torchdpp.potentials.trained_frames import TrainedFrames
 from torchdpp.storage.checkpoints import is_shipped, open_checkpoint
+from torchdpp.storage.configs import find_config, shipped_configs
 from torchdpp.structures.labels import label_of
-from torchdpp.training.callbacks import (
-    LastCheckpoint,
-    LastValidation,
-    PredictionWriter,
-    StepProgress,
-)
 from torchdpp.training.datamodule import CurationDataModule
 from torchdpp.training.grounds import doubts_about, frames_in_words, limit_of
 from torchdpp.training.older_names import OlderArguments, todays_name
-from torchdpp.training.trainers import IRRELEVANT, suited_to_cluster
+from torchdpp.training.trainers import (
+    IRRELEVANT,
+    EvaluatedFrames,
+    LastCheckpoint,
+    PredictionWriter,
+    StepProgress,
+    suited_to_cluster,
+)
 from torchdpp.warning_classes import DataWarning
 
 # These arguments take arrays and objects as well as text. The parser would try to build each of
@@ -47,6 +49,17 @@ OPEN_ARGUMENTS = (
     *("pool", "val_pool", "test_pool", "predict_pool"),
     *("given", "method", "dtype", "record"),
 )
+DESCRIPTIONS = {
+    "fit": "Train a potential on labelled frames, as in: torchdpp fit --config linear_ace_forces "
+    "--data.pool labelled.extxyz. With a name such as sevennet, --model fine-tunes that model.",
+    "validate": "Errors of a checkpoint on the validation frames, as in: torchdpp validate "
+    "--ckpt_path run/last.ckpt --data.val_pool held-out.extxyz",
+    "test": "Errors of a checkpoint on the test frames, as in: torchdpp test "
+    "--ckpt_path run/last.ckpt --data.test_pool test.extxyz",
+    "predict": "Write a checkpoint's predictions, as in: torchdpp predict "
+    "--ckpt_path run/last.ckpt --data.predict_pool pool.extxyz -o predictions.extxyz",
+}
+CONFIG_HELP = "A YAML file of these options, or one of those that torchdpp configs lists."
 ROLES = {"val": "validation", "test": "test"}
 LABELS = {"energy": "energy", "force": "forces", "stress": "stress"}  # by an error's first word
 BESIDE_CURATION = ("method", "given")  # Each of these is one option, whichever way it is written.
@@ -70,43 +83,19 @@ class QuietParser(LightningArgumentParser):
         return super()._apply_actions(cfg, parent_key, *more, **options)
 
 
-class EvaluatedFrames(Callback):
-    """Notes the frames of the latest validation or test, of which a trainer may take only some."""
-
-    def __init__(self) -> None:
-        self.numbers: list[int] = []
-
-    def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self.numbers = []
-
-    def on_validation_batch_start(
-        self,
-        trainer: Trainer,
-        pl_module: LightningModule,
-        batch: Batch,
-        batch_idx: int,
-        dataloader_idx: int = 0,
-    ) -> None:
-        self.numbers += batch.frame[~batch.padding].tolist()
-
-    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        parts = [self.numbers] * trainer.world_size
-        if len(parts) > 1:
-            torch.distributed.all_gather_object(parts, self.numbers)
-        self.numbers = [number for part in parts for number in part]
-
-    on_test_start, on_test_end = on_validation_start, on_validation_end
-    on_test_batch_start = on_validation_batch_start
-
-
 class Commands(LightningCLI):
     def init_parser(self, **settings: Any) -> LightningArgumentParser:
         parser = QuietParser(dump_header=None, **settings)
-        parser.add_argument("-c", "--config", action="config", help="A YAML file of these options.")
+        parser.add_argument("-c", "--config", action="config", help=CONFIG_HELP)
         return parser
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        parser.add_argument("-o", "--output", default="predictions.extxyz", help="For predict.")
+        parser.add_argument(
+            "-o",
+            "--output",
+            default="predictions.extxyz",
+            help="The extended XYZ file that predict writes.",
+        )
 
     def _parse_ckpt_path(self) -> None:
         """Take the model from the checkpoint if none is configured, but import nothing it names."""
@@ -149,8 +138,8 @@ class Commands(LightningCLI):
     def _instantiate_trainer(self, config: dict[str, Any], callbacks: list[Callback]) -> Trainer:
         configured = config.get("callbacks") or []
         configured = configured if isinstance(configured, list) else [configured]
-        self._validation, self._evaluated = LastValidation(), EvaluatedFrames()
-        added: list[Callback] = [self._validation, self._evaluated]
+        self._evaluated = EvaluatedFrames()
+        added: list[Callback] = [self._evaluated]
         if self.subcommand in ("validate", "test"):
             self.config_init[self.subcommand].verbose = False  # Lightning's table has no counts.
         if self.subcommand != "fit":
@@ -179,7 +168,7 @@ class Commands(LightningCLI):
         if (
             is_overridden("validation_step", self.model)
             and len(self.datamodule.frames("val"))
-            and self._validation.step != trainer.global_step
+            and self._evaluated.step != trainer.global_step
         ):
             trainer.validate(self.model, datamodule=self.datamodule, verbose=False)
         if trainer.is_global_zero:
@@ -284,6 +273,10 @@ def _data_entries(config: dict[str, Any], prefix: str) -> Iterator[tuple[str, ob
             yield key, value
 
 
+def _is_pretrained(name: str) -> bool:
+    return is_network_name(name) or name.endswith(".ckpt")
+
+
 def _for_the_parser(arguments: list[str]) -> list[str]:
     """With today's names, the paths of shipped configs, and several words as one list."""
     options: list[list[str]] = []
@@ -292,8 +285,13 @@ def _for_the_parser(arguments: list[str]) -> list[str]:
             options.append(word.split("=", 1))
         else:
             options[-1].append(word)
-    words = []
+    words: list[str] = []
     for option, *values in options:
+        if option == "--model" and len(values) == 1 and _is_pretrained(values[0]):
+            if not any(other[0] in ("-c", "--config") for other in options):
+                words.insert(0, f"--config={shipped_configs() / 'finetune.yaml'}")
+            words += ["--model=torchdpp_models.FineTuned", f"--model.pretrained={values[0]}"]
+            continue
         if option.startswith("--"):
             option = "--" + _todays_key(option[2:])
         if option in ("-c", "--config") and values:
@@ -325,5 +323,5 @@ def run(command: str, arguments: list[str]) -> None:
             "enable_model_summary": False,
         },
         save_config_kwargs={"config_filename": "fit-config.yaml", "overwrite": True},
-        parser_kwargs={"prog": "torchdpp"},
+        parser_kwargs={"prog": "torchdpp", command: {"description": DESCRIPTIONS[command]}},
     )

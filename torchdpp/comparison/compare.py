@@ -6,12 +6,11 @@ from dataclasses import replace
 from math import inf
 from numbers import Real
 from pathlib import Path
-from typing import Any, TypeVar, Unpack, cast
+from typing import Any, NamedTuple, TypeVar, Unpack, cast
 
 import torch
 
-from torchdpp.comparison.forecast import Forecast
-from torchdpp.comparison.frames import open_frames
+from torchdpp.comparison.frames import Forecast, open_frames
 from torchdpp.comparison.report import write_report
 from torchdpp.comparison.study import Judging, Study
 from torchdpp.comparison.trials import WHOLE
@@ -22,7 +21,7 @@ from torchdpp.descriptors.describers import Device
 from torchdpp.descriptors.files import FeatureSource
 from torchdpp.numerics.checks import Numbers, one_of, real_number, whole_number
 from torchdpp.potentials.contract import SitePotential
-from torchdpp.potentials.names import ModelSource
+from torchdpp.potentials.names import ModelSource, Recipe, load_recipe
 from torchdpp.progress import Meter, Progress, meter_for
 from torchdpp.selectors.base import Selector
 from torchdpp.selectors.dispatch import Method, as_selector
@@ -35,11 +34,26 @@ from torchdpp.structures.reading import PoolLike, open_pool
 Methods = Method | Sequence[Method] | Mapping[str, Method]
 Value = TypeVar("Value")
 JUDGES = ("network", "linear")
-NETWORK_METHODS = ("random", "dpp", "auto")
 ALL_METHODS = ("random", "kmeans", "maxvol", "dpp", "auto")
 USUAL_FRAMES = (25, 50, 100, 200, 400, 800)
-USUAL_ATOMS = 2000
 Sizes = Sequence[float | str]
+
+
+class Effort(NamedTuple):
+    """What a kind of judge can afford. A network's time goes with the atoms, so its sizes do."""
+
+    methods: tuple[str, ...]
+    trials: int
+    training_atoms: int | None = None  # of the largest size
+    validation_atoms: int | None = None  # Predicting more would take longer than training does.
+
+
+USUAL = {
+    "linear": Effort(ALL_METHODS, 5),
+    "model": Effort(ALL_METHODS, 5),
+    "network": Effort(("random", "dpp", "auto"), 3, 2000, 40_000),
+    "tuned": Effort(("random", "auto"), 3, 400, 3000),
+}
 
 
 class CurationFields(ChoiceOptions, total=False):
@@ -70,9 +84,9 @@ def compare(
     seed: int = 0,
     judge: str | None = None,
     ridges: Sequence[float | None] = (None,),
-    model: ClassSpec | SitePotential | None = None,
+    model: ClassSpec | os.PathLike[str] | SitePotential | None = None,
     trainer: dict[str, object] | None = None,
-    batch_size: int = 4,
+    batch_size: int | None = None,
     detail_sizes: Sizes = (),
     target: float | None = None,
     progress: Progress | bool | None = False,
@@ -91,32 +105,36 @@ def compare(
         pool: Labelled frames: paths, a ``Pool`` or a list of ``Atoms``.
         output: A folder.
         method: One or several, as for :func:`select`; as a mapping, under names of your own.
-            The default is random, dpp and auto, and for other judges than the network also
-            kmeans and maxvol. If the curation has another method than auto, it is that and random.
+            The default is random and auto for fine-tuning, also dpp for the network, and also
+            kmeans and maxvol for other judges. If the curation names a method, the default is that
+            one and random.
         k: One or several numbers of frames, or budgets if the curation has a ``cost``. ``"d"`` is
             the size of the basis.
-        trials: Trial t selects with ``seed + t``. The default is 3 for the network, or else 5.
+        trials: Trial t selects with ``seed + t``. The default is 3 for the network and for
+            fine-tuning, or else 5.
         curation: How to choose. Every model is also trained on its ``given`` frames. If its
             ``descriptor`` is an :class:`ACE`, the linear fit uses that too. If it has
             ``train_on="forces"``, so does the linear fit, and force RMSE ranks the methods.
         forecast: A model whose labels stand in for true ones, so that the frames need none. It is
             the curation's teacher too, unless that has another.
         test: More labelled frames, to transfer to.
-        val_fraction: Of each simulation set, held out to measure the errors.
+        val_fraction: Of each group, held out to measure the errors.
         seed: Of the split, and of the first trial.
         judge: ``"network"`` is a quick neural potential on energies and forces, and ``"linear"``
             is linear ACE. The default is the network if the frames have forces, unless
             ``train_on`` is ``"energies"`` or a basis or a ridge is given.
         ridges: Of the linear fit, ``None`` being automatic. Those after the first add columns.
-        model: In place of those judges, a :class:`SitePotential`, or the class of one or of a
-            Lightning model: a class path, or ``class_path`` and ``init_args``.
-        trainer: Arguments of that model's ``Trainer``.
-        batch_size: Of that model's training.
+        model: In place of those judges: a pretrained model's name or a fine-tuned checkpoint,
+            which is tuned on each subset; a config of ``fit``, such as ``"mpnn"``; a
+            :class:`SitePotential`; or the class of one or of a Lightning model, as a class path or
+            as ``class_path`` and ``init_args``.
+        trainer: Arguments of that model's ``Trainer``, which replace those of its config.
+        batch_size: Of that model's training. The default is its config's, or else 4.
         detail_sizes: At which the subsets are examined. The default is the middle size.
         target: A force RMSE in meV/Å, or an energy RMSE in meV/atom if only energies are fitted.
             The answer then says how many labels reach it.
         progress: As for :func:`select_frames`.
-        meter: In place of that, it opens a display of progress from a label and a total.
+        meter: For the command line's progress bars.
         methods: Another name for ``method``.
         sizes: Another name for ``k``.
         **fields: Fields of :class:`Curation`, which replace those of ``curation``. Here a
@@ -137,6 +155,7 @@ def compare(
         raise ValueError("compare gives every chosen frame the same weight: drop config_weights.")
     if target is not None:
         real_number("target", target)
+    recipe = None if model is None else load_recipe(model)
     pool, stored = open_pool(pool), stored_settings(Path(output), "compare")
     store = FeatureStore(curation.cache, curation.device, meter_for(progress, meter))
 
@@ -146,16 +165,14 @@ def compare(
         if guide is None:  # Its absurd frames are out of the study already.
             curation = replace(curation, max_force=inf, max_energy=inf)
     curation = replace(curation, shortlist=0)  # All trials share one pass of a slow model.
-    is_network = _wants_network(judge, pool, curation, sizes, ridges, model, stored)
-    forces = is_network or curation.train_on == "forces"
-    judging = Judging(is_network, forces, ridges, model, trainer, batch_size)
-    if not forces and model is None:
+    is_network = _wants_network(judge, pool, curation, sizes, ridges, recipe, stored)
+    judging = Judging.of(is_network, curation.train_on, ridges, recipe, trainer, batch_size)
+    usual = USUAL[judging.kind]
+    if judging.kind == "linear" and not judging.forces:
         curation = replace(curation, train_on="energies")
     if methods is None:
-        usual = NETWORK_METHODS if is_network else ALL_METHODS
-        methods = usual if curation.method == "auto" else _with_random(curation.method)
-    if trials is None:
-        trials = 3 if is_network else 5
+        methods = usual.methods if curation.method == "auto" else _with_random(curation.method)
+    trials = usual.trials if trials is None else trials
     whole_number("trials", trials, 1)
     frames = open_frames(
         pool,
@@ -164,8 +181,8 @@ def compare(
         val_fraction,
         seed,
         labeller,
-        forces=forces,
-        is_network=is_network,
+        forces=judging.forces,
+        most_atoms=usual.validation_atoms,
     )
     study = Study(
         frames, _named(methods), replace(curation, given=frames.given), judging, store, stored
@@ -205,11 +222,10 @@ def _named(methods: Methods) -> dict[str, Selector]:
 
 
 def _usual_sizes(study: Study) -> Sizes:
-    """The network's time goes with the atoms, so its sizes do too."""
     cost = study.open_cost
     counts = [count for count in USUAL_FRAMES if count <= len(cost) / 1.5][-4:]
-    if study.judging.is_network:
-        largest = min(USUAL_ATOMS / study.judged.candidates.atom_counts.mean(), len(cost) / 4)
+    if atoms := USUAL[study.judging.kind].training_atoms:
+        largest = min(atoms / study.judged.candidates.atom_counts.mean(), len(cost) / 4)
         counts = [max(round(largest / share), 1) for share in (4, 2, 1)]
     return [round(count * float(cost.mean())) for count in counts or [max(len(cost) // 2, 1)]]
 
@@ -234,7 +250,7 @@ def _wants_network(
     curation: Curation,
     sizes: Sizes | None,
     ridges: Sequence[float | None],
-    model: ClassSpec | SitePotential | None,
+    recipe: Recipe | None,
     stored: dict[str, Any] | None,
 ) -> bool:
     """The network judges frames with forces, unless an argument or the folder means another.
@@ -242,9 +258,11 @@ def _wants_network(
     ``stored`` has the settings of the run that is being resumed.
     """
     has_ridge = list(ridges) != [None]
-    if judge is not None:
-        if model is not None:
+    if recipe is not None:
+        if judge is not None:
             raise ValueError("Give either judge or model.")
+        return False
+    if judge is not None:
         is_network = one_of("judge", judge, JUDGES) == "network"
         if is_network and has_ridge:
             raise ValueError("A ridge is a setting of the linear judge, not of the network.")
@@ -253,7 +271,7 @@ def _wants_network(
         return stored.get("network") is not None
     shape = (curation.cutoff, curation.body_order, curation.degree)
     has_basis = isinstance(curation.descriptor, ACE) or any(part is not None for part in shape)
-    if model is not None or has_ridge or has_basis or "d" in (sizes or ()):
+    if has_ridge or has_basis or "d" in (sizes or ()):
         return False
     has_forces = (label_of(atoms, "forces", strict=False) is not None for atoms in pool)
     return curation.train_on != "energies" and any(has_forces)

@@ -1,24 +1,92 @@
-"""The frames of a comparison: those to choose from, and those on which errors are measured."""
+"""The frames of a comparison: their labels, true or forecast by a teacher, and their split."""
 
 import logging
 import warnings
 from dataclasses import dataclass
 
 import numpy as np
+import torch
+from ase import Atoms
 
-from torchdpp.comparison.forecast import Forecast
+from torchdpp.curation.settings import Curation
+from torchdpp.descriptors.cache import FeatureStore
 from torchdpp.numerics.checks import real_number
 from torchdpp.numerics.runs import first_to_reach
 from torchdpp.numerics.seeds import generator
+from torchdpp.potentials.names import load_teacher
+from torchdpp.potentials.teacher import Predictions, SiteOutputs, Teacher, predict
+from torchdpp.relabelling.stand_ins import FrameLabels, with_labels
 from torchdpp.structures.matching import find_copies
-from torchdpp.structures.pool import Pool, references_only, stand_in_mask
+from torchdpp.structures.pool import Pool, geometry_of, references_only, stand_in_mask, with_records
 from torchdpp.structures.reading import PoolLike, open_pool
 from torchdpp.structures.splitting import split_by_group
 from torchdpp.structures.supervision import check_weighted_labels
+from torchdpp.structures.writing import frame_text
 from torchdpp.warning_classes import DataWarning
 
-MAX_NETWORK_ATOMS = 40_000  # Predicting more would take longer than training does.
 log = logging.getLogger("torchdpp")
+
+
+class Forecast(Teacher):
+    """Runs the teacher once. As a teacher itself, it repeats those predictions to the selectors.
+
+    Attributes:
+        pool: The user's, with the teacher's labels on the ``usable`` frames.
+        usable: Indices of the frames that the teacher saw and did not find absurd.
+        identity: What a comparison's folder knows the teacher by.
+        has_fingerprint: Whether that settles its labels, as a mere name does not.
+    """
+
+    def __init__(self, pool: Pool, curation: Curation, store: FeatureStore, seed: int) -> None:
+        assert curation.teacher is not None
+        self._teacher, self._store = load_teacher(curation.teacher), store
+        self.name, fingerprint = self._teacher.name, self._teacher.fingerprint()
+        self.identity, self.has_fingerprint = fingerprint or self.name, bool(fingerprint)
+        self._teacher.require_elements(pool)
+        sample = _sample(pool, curation.shortlist, seed)
+        self._predicted = predict(self._teacher, pool[sample], store)
+        self._geometry = geometry_of(pool[sample])
+        absurd = self._predicted.absurd(curation.max_force, curation.max_energy)
+        for cause in absurd.values():
+            log.info(f"Left out {cause}.")
+        self.usable = np.delete(sample, list(absurd))
+        self.pool = _labelled(pool, sample, self._predicted)
+
+    def label(self, frames: Pool) -> Pool:
+        """Other frames of the comparison, whose labels must come from the same model."""
+        predicted = predict(self._teacher, frames, self._store)
+        return _labelled(frames, np.arange(len(frames)), predicted)
+
+    def predict(self, frames: Pool, device: torch.device) -> SiteOutputs:
+        seen, numbers = self._predicted, self._predicted.frames.frame_numbers
+        order = numbers.argsort()
+        places = order[numbers[order].searchsorted(frames.frame_numbers)]
+        atoms, counts = self._geometry.atoms_of(places), frames.atom_counts
+        energies = torch.from_numpy((seen.energies[places] / counts).repeat(counts)).to(device)
+        forces = torch.from_numpy(seen.forces[atoms]).to(device)
+        return SiteOutputs(energies, forces, forces[:, :0])
+
+
+def _sample(pool: Pool, atoms: int, seed: int) -> np.ndarray:
+    if atoms == 0 or pool.atom_counts.sum() <= atoms:
+        return np.arange(len(pool))
+    sample = first_to_reach(atoms, generator(seed, 10).permutation(len(pool)), pool.atom_counts)
+    log.info(f"The forecast uses a random {len(sample):,} of the {len(pool):,} frames.")
+    return np.sort(sample)
+
+
+def _labelled(pool: Pool, indices: np.ndarray, predicted: Predictions) -> Pool:
+    """Within a forecast these labels play the part of true ones. They are never written."""
+    forces = np.split(predicted.forces, predicted.frames.atom_counts.cumsum()[:-1])
+    labels: dict[int, FrameLabels] = {
+        index: {"energy": float(predicted.energies[place]), "forces": forces[place]}
+        for place, index in enumerate(indices.tolist())
+    }
+
+    def text_of(index: int, atoms: Atoms) -> str:
+        return frame_text(with_labels(atoms, labels.get(index, {}), "forecast"))
+
+    return with_records(pool, (text_of(*entry) for entry in enumerate(pool)), keys={})
 
 
 @dataclass(frozen=True)
@@ -33,7 +101,7 @@ class StudyFrames:
         test: More frames to transfer to.
         given: Frames that every model is trained on, beside its subset.
         labels_used: Which keys the labels were found under, in words.
-        val_fraction: The share of each simulation set that is held out.
+        val_fraction: The share of each group that is held out.
         seed: Of the split, and of the first trial.
         forecast: Where the labels came from, if they are a teacher's.
     """
@@ -63,9 +131,12 @@ def open_frames(
     forecast: Forecast | None,
     *,
     forces: bool,
-    is_network: bool,
+    most_atoms: int | None,
 ) -> StudyFrames:
-    """Read the frames, check their labels, and split them. The last two describe the judge."""
+    """Read the frames, check their labels, and split them.
+
+    The last two arguments say whether the judge needs forces, and how many atoms it can predict.
+    """
     if not 0 < real_number("val_fraction", val_fraction) < 1:
         raise ValueError(f"val_fraction must be below 1, not {val_fraction}.")
     if forecast is None:
@@ -83,9 +154,9 @@ def open_frames(
     log.info(f"Labels: {labels_used}.")
     among, held_out = split_by_group(frames.groups, [val_fraction], seed)
     validation, elements = frames[held_out], frames.elements
-    if is_network:
+    if most_atoms is not None:
         order = generator(seed, 7).permutation(len(validation))
-        sample = first_to_reach(MAX_NETWORK_ATOMS, order, validation.atom_counts)
+        sample = first_to_reach(most_atoms, order, validation.atom_counts)
         validation = validation[np.sort(sample)]
     given_frames = _other_frames(given, "given", forecast) or None
     if given_frames is not None:

@@ -1,6 +1,7 @@
 """The steps of a comparison, which ``torchdpp.compare`` takes in turn."""
 
 import logging
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -9,9 +10,13 @@ from typing import Any
 import numpy as np
 
 from torchdpp.comparison.frames import StudyFrames
-from torchdpp.comparison.judges import Judge, JudgedFrames
-from torchdpp.comparison.linear_judge import LinearJudge
-from torchdpp.comparison.network_judge import NETWORK_VERSION, NetworkJudge
+from torchdpp.comparison.judges import (
+    NETWORK_VERSION,
+    Judge,
+    JudgedFrames,
+    LinearJudge,
+    NetworkJudge,
+)
 from torchdpp.comparison.trials import Conditions, Job, Journal, Results, Runner, baseline_jobs
 from torchdpp.curation.features import default_basis, uses_default_basis
 from torchdpp.curation.prepared import PreparedPool
@@ -20,51 +25,105 @@ from torchdpp.curation.settings import Curation
 from torchdpp.descriptors.ace import ACE
 from torchdpp.descriptors.cache import FeatureStore
 from torchdpp.descriptors.describers import as_describer
-from torchdpp.potentials.contract import SitePotential
+from torchdpp.potentials.names import Recipe, model_file, tuned_model
+from torchdpp.potentials.trained_frames import TrainedFrames
 from torchdpp.selectors.base import Selector
 from torchdpp.selectors.determinantal import DPP
-from torchdpp.storage.class_paths import ClassSpec, import_class
-from torchdpp.storage.identity import behaviour_digest, known_digest
+from torchdpp.storage.class_paths import import_class
+from torchdpp.storage.identity import behaviour_digest, file_digest, known_digest
 from torchdpp.storage.run_folders import claim_folder
+from torchdpp.structures.discovery import find_files
 from torchdpp.structures.pool import content_digest, geometry_digest
 from torchdpp.structures.supervision import labels_of
+from torchdpp.warning_classes import DataWarning
+from torchdpp.words import counted
 
 FORMAT_VERSION = 2
 PRODUCTS = ("results.csv", "summary.csv", "groups.csv", "report.html", "figures", "trials.jsonl")
+USUAL_BATCH_SIZE = 4
+LENGTHS = {"max_epochs", "max_steps"}
 log = logging.getLogger("torchdpp")
 
 
 @dataclass(frozen=True)
 class Judging:
-    """What is trained on each subset. ``torchdpp.compare`` explains the fields."""
+    """What is trained on each subset. ``torchdpp.compare`` explains the fields.
 
-    is_network: bool
+    Attributes:
+        kind: ``"network"``, ``"linear"``, ``"tuned"`` for a pretrained model, or ``"model"``.
+        forces: Whether they are fitted, and rank the methods.
+    """
+
+    kind: str
     forces: bool
     ridges: Sequence[float | None]
-    model: ClassSpec | SitePotential | None
+    recipe: Recipe | None
     trainer: dict[str, object] | None
-    batch_size: int
+    batch_size: int | None
+
+    @classmethod
+    def of(
+        cls,
+        is_network: bool,
+        train_on: str | None,
+        ridges: Sequence[float | None],
+        recipe: Recipe | None,
+        trainer: dict[str, object] | None,
+        batch_size: int | None,
+    ) -> "Judging":
+        """The arguments take the place of what the model's config says."""
+        kind, data = "network" if is_network else "linear", {}
+        if recipe is not None:
+            kind, data = "tuned" if tuned_model(recipe.model) else "model", recipe.data
+            own = recipe.trainer
+            if LENGTHS & set(trainer or ()):
+                own = {key: value for key, value in own.items() if key not in LENGTHS}
+            trainer = own | (trainer or {}) if own else trainer
+        train_on = train_on or (data.get("curation") or data).get("train_on")
+        if batch_size is None and not data.get("batch_atoms"):
+            batch_size = data.get("batch_size") or USUAL_BATCH_SIZE
+        forces = is_network or train_on == "forces" or (kind == "tuned" and train_on is None)
+        return cls(kind, forces, ridges, recipe, trainer, batch_size)
+
+    @property
+    def batch_atoms(self) -> int | None:
+        return None if self.batch_size or not self.recipe else self.recipe.data["batch_atoms"]
 
     def settings(self) -> dict[str, object]:
         """As a comparison's folder keeps them."""
-        names = ("ridges", "forces", "model", "trainer", "batch_size")
-        return {name: getattr(self, name) for name in names}
+        settings = {
+            "ridges": self.ridges,
+            "forces": self.forces,
+            "model": self.recipe and self.recipe.model,
+            "trainer": self.trainer,
+            "batch_size": self.batch_size,
+        }
+        return settings | ({"batch_atoms": self.batch_atoms} if self.batch_atoms else {})
 
     def model_digest(self) -> str | None:
         """``None`` for a model of the user's that has no version."""
-        path = self.model.get("class_path") if isinstance(self.model, Mapping) else self.model
-        kind = import_class(path) if isinstance(path, str) else None
-        return known_digest((kind, self.model, self.trainer))
+        model = self.recipe and self.recipe.model
+        spec = model if isinstance(model, Mapping) else {"class_path": model}
+        path, arguments = spec.get("class_path"), spec.get("init_args") or {}
+        parts = [import_class(path) if isinstance(path, str) else None, model, self.trainer]
+        if self.kind == "tuned":
+            replay = arguments.get("replay")
+            files = [model_file(tuned_model(model)), *(find_files(replay) if replay else ())]
+            parts.append([file_digest(file) for file in files if file is not None])
+        return known_digest(parts)
 
     def neural_judge(self, frames: JudgedFrames) -> Judge | None:
         """``None`` if the judge is the linear fit."""
-        if self.is_network:
-            return NetworkJudge(frames)
-        if self.model is None:
-            return None
+        if self.recipe is None:
+            return NetworkJudge(frames) if self.kind == "network" else None
         from torchdpp.comparison.lightning_judge import LightningJudge  # Lightning is slow to load.
 
-        return LightningJudge(self.model, self.trainer or {}, self.batch_size, frames)
+        trained = TrainedFrames.of_model(tuned_model(self.recipe.model))
+        if trained and (seen := sum(int(trained.among(part).sum()) for part in frames.held_out)):
+            message = f"The model was tuned on {counted(seen, 'held-out frame')} already"
+            warnings.warn(f"{message}, so its errors are too low.", DataWarning, stacklevel=2)
+        trainer = self.trainer or {}
+        return LightningJudge(self.recipe.model, trainer, self.batch_size, frames, self.batch_atoms)
 
 
 class Study:
@@ -94,7 +153,7 @@ class Study:
         if isinstance(curation.descriptor, ACE):
             self.basis = curation.descriptor
         else:
-            use = "force fit" if judging.forces and not judging.is_network else "mean"
+            use = "force fit" if judging.forces and judging.kind in ("linear", "model") else "mean"
             self.basis = default_basis(
                 frames.pool, use, curation, [frames.given] if frames.given else []
             )
@@ -135,7 +194,7 @@ class Study:
             journal, self.methods, self.judged, judge, self.basis, self.cost, seed, conditions
         )
         asked = [Job(m, size, t) for t in range(trials) for m in self.names for size in sizes]
-        doublings = 5 if judge.deterministic else int(self.judging.is_network)
+        doublings = 5 if judge.deterministic else int(self.judging.kind in ("network", "tuned"))
         baseline = baseline_jobs(sizes, trials, float(self.open_cost.sum()), doublings)
         jobs = list(dict.fromkeys(asked + baseline))
         runner.describe_for(jobs)
@@ -190,7 +249,7 @@ class Study:
             "labels": frames.labels_used,
             "descriptor": self.basis.settings(),
             "model": self.judging.settings(),
-            "network": NETWORK_VERSION if self.judging.is_network else None,
+            "network": NETWORK_VERSION if self.judging.kind == "network" else None,
             "seed": frames.seed,
             "val_fraction": frames.val_fraction,
             "cost": cost if isinstance(cost, str | None) else "cost",

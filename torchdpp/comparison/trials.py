@@ -11,9 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchdpp.comparison.forecast import Forecast
-from torchdpp.comparison.judges import Judge, JudgedFrames
-from torchdpp.comparison.statistics import errors, relative_errors
+from torchdpp.comparison.frames import Forecast
+from torchdpp.comparison.judges import Judge, JudgedFrames, errors, relative_errors
 from torchdpp.curation.candidates import POWERS_OF_ATOMS
 from torchdpp.curation.features import input_files
 from torchdpp.curation.prepared import PreparedPool

@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from ase.calculators.calculator import BaseCalculator, get_calculator_class
 from ase.calculators.names import names as ase_names
@@ -15,10 +15,16 @@ from torchdpp.potentials.contract import Model, SitePotential
 from torchdpp.potentials.teacher import CalculatorTeacher, PotentialTeacher, Teacher
 from torchdpp.storage.checkpoints import is_shipped, load_model
 from torchdpp.storage.class_paths import ClassSpec, import_class, instantiate
+from torchdpp.storage.configs import load_config, shipped_configs
 from torchdpp.storage.identity import file_digest
 
 # An adapter's module is imported only when its model is named.
 NETWORKS = {"chgnet": "chgnet.CHGNet", "sevennet": "sevennet.SevenNet", "mace": "mace.MACE"}
+# A config's other arguments of the Trainer are about files, devices and validation.
+TRAINING_KEYS = (
+    *("max_epochs", "max_steps", "precision", "accumulate_grad_batches"),
+    *("gradient_clip_val", "gradient_clip_algorithm"),
+)
 _CLASS_PATH = re.compile(r"([A-Za-z_]\w*\.)+(?!(ckpt|pt|pth|model)$)[A-Za-z_]\w*")
 
 ModelSource: TypeAlias = str | os.PathLike[str] | ClassSpec | BaseCalculator | nn.Module | Teacher
@@ -102,6 +108,56 @@ def load_descriptor(source: object) -> Any:
 def checkpoint_descriptor(model: nn.Module, path: Path) -> OneDescriptor:
     digest = _digest(model, path)
     return model if digest is None else Fingerprinted(model, digest)
+
+
+class Recipe(NamedTuple):
+    """A model to train, and what its config says of the training.
+
+    Attributes:
+        model: A potential, or the class of one or of a Lightning model.
+        trainer: Those of the ``Trainer``'s arguments that decide the weights.
+        data: The config's section of that name.
+    """
+
+    model: ClassSpec | SitePotential
+    trainer: dict[str, Any]
+    data: dict[str, Any]
+
+
+def tuned_model(model: object) -> str | None:
+    """The MODEL that a class path or its mapping would fine-tune, if any."""
+    spec = model if isinstance(model, Mapping) else {"class_path": model}
+    if not str(spec.get("class_path")).endswith(".FineTuned"):
+        return None
+    return str((spec.get("init_args") or {}).get("pretrained", "sevennet"))
+
+
+def load_recipe(source: ClassSpec | os.PathLike[str] | SitePotential) -> Recipe:
+    """A config of ``fit``, a class, or a MODEL, which is tuned as the config ``finetune`` says."""
+    if isinstance(source, str | os.PathLike):
+        name = os.fspath(source)
+        if name.endswith((".yaml", ".yml")) or (shipped_configs() / f"{name}.yaml").is_file():
+            return _recipe_in(name)
+        if is_network_name(name) or os.path.isfile(name):
+            source = {"class_path": "torchdpp_models.FineTuned", "init_args": {"pretrained": name}}
+        elif "." in name and _names_a_class(name):
+            source = name
+        else:
+            raise ValueError(
+                f"The model {name} cannot be trained. Name one of {', '.join(NETWORKS)}, a "
+                "fine-tuned checkpoint, a config of fit such as mpnn, or a class as module.Name."
+            )
+    if tuned_model(source) is None:
+        return Recipe(source, {}, {})
+    return _recipe_in(str(shipped_configs() / "finetune.yaml"))._replace(model=source)
+
+
+def _recipe_in(name: str) -> Recipe:
+    config = load_config(name)
+    model, trainer, data = (config.get(section) or {} for section in ("model", "trainer", "data"))
+    if not (model and isinstance(trainer, dict) and isinstance(data, dict)):
+        raise ValueError(f"{name} is not a config of fit, which has a model, data and a trainer.")
+    return Recipe(model, {key: trainer[key] for key in TRAINING_KEYS if key in trainer}, data)
 
 
 def _digest(model: object, path: Path) -> str | None:

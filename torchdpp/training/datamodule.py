@@ -2,10 +2,10 @@
 
 import logging
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeVar, Unpack, cast
+from typing import Any, Unpack
 
 import numpy as np
 import torch
@@ -18,20 +18,26 @@ from torchdpp.curation.settings import Curation
 from torchdpp.descriptors.protocol import cutoff_of, whole_atoms_of
 from torchdpp.numerics.checks import real_number, whole_number
 from torchdpp.numerics.seeds import child_seed, generator
-from torchdpp.potentials.contract import labels_needed_by
 from torchdpp.selectors.dispatch import Method
-from torchdpp.structures.labels import label_of
 from torchdpp.structures.pool import Pool
 from torchdpp.structures.reading import PoolLike, ReadingOptions
 from torchdpp.structures.supervision import check_weighted_labels
-from torchdpp.training.loading import Cursor, Graphs, Loader, Order, batch_dtype, make_loader
+from torchdpp.training.loading import (
+    NOT_STARTED,
+    Cursor,
+    Graphs,
+    Loader,
+    Order,
+    RunState,
+    batch_dtype,
+    make_loader,
+    passes_and_length,
+)
 from torchdpp.training.older_names import OlderArguments, curation_settings, renamed
-from torchdpp.training.sources import Sources
-from torchdpp.training.state import NOT_STARTED, RunState
+from torchdpp.training.sources import Sources, labels_to_check
 from torchdpp.training.subsets import Reselection, Subset, Subsets
-from torchdpp.training.teaching import passes_and_length
+from torchdpp.training.trainers import agreed
 
-Value = TypeVar("Value")
 log = logging.getLogger("torchdpp")
 
 
@@ -220,10 +226,10 @@ class CurationDataModule(LightningDataModule):
     def train_dataloader(self) -> Loader:
         run = self._run
         if self.trainer is not None and run.subset is None:
-            self._adopt(self._agreed(lambda: self._subsets.first(self.seed)), 0)
+            self._adopt(agreed(self.trainer, lambda: self._subsets.first(self.seed)), 0)
         due = run.cursor.passes // self.reselect_every if self.reselect_every else 0
         if due > run.round and self.trainer is not None:
-            self._adopt(self._agreed(lambda: self._next_subset(due)), due)
+            self._adopt(agreed(self.trainer, lambda: self._next_subset(due)), due)
         loader = self._loader("train")
         if self.trainer is not None and self.trainer.fit_loop.restarting and not run.cursor.batches:
             # Lightning sees that a resumed epoch had ended by the length of the new loader.
@@ -289,20 +295,6 @@ class CurationDataModule(LightningDataModule):
         seed, model = child_seed(generator(self.seed, 3, due)), self.trainer.lightning_module
         return Subset(self._subsets.next(self._subset().indices, model, self._cutoff(), seed))
 
-    def _agreed(self, compute: Callable[[], Value]) -> Value:
-        """The first rank's result, or its error, on every rank."""
-        if self.trainer is None:
-            return compute()
-        outcome: Value | ValueError | None
-        try:
-            outcome = compute() if self.trainer.is_global_zero else None
-        except ValueError as error:
-            outcome = error
-        outcome = self.trainer.strategy.broadcast(outcome)
-        if isinstance(outcome, ValueError):
-            raise outcome
-        return cast(Value, outcome)
-
     def _adopt(self, subset: Subset, round: int) -> None:
         run, before = self._run, (self._run.subset or subset).indices
         record = {
@@ -347,14 +339,14 @@ class CurationDataModule(LightningDataModule):
         frames = self.frames(stage)
         if len(frames) == 0:
             raise ValueError(f"There are no {stage} frames: set {stage}_fraction or {stage}_pool.")
-        kinds = _labels_to_check(self._model(), frames) if stage == "train" else None
+        kinds = labels_to_check(self._model(), frames) if stage == "train" else None
         summary = None if stage == "predict" else check_weighted_labels(frames, kinds, stage)
         if stage != "train":
             return Graphs(frames, self._cutoff(), self.dtype, None, whole_atoms_of(self._model()))
         if self._run.round == 0:
             log.info(f"Training on {len(frames)} frames: {summary}.")
         if self._subsets.curation.teacher is not None and self._stand_ins is None:
-            lesson = self._agreed(lambda: self._subsets.lesson(self._subset().indices))
+            lesson = agreed(self.trainer, lambda: self._subsets.lesson(self._subset().indices))
             self._stand_ins = lesson.frames(self._sources.pool)
             log.info(f"{len(self._stand_ins)} more frames are model-labelled by the teacher.")
         return Graphs(frames, self._cutoff(), self.dtype, self._stand_ins)
@@ -366,12 +358,3 @@ class CurationDataModule(LightningDataModule):
         if self.trainer is None:
             run.cursor = Cursor(run.cursor.passes + 1)
         return order, run.cursor.batches * batch_size
-
-
-def _labels_to_check(model: LightningModule | None, frames: Pool) -> Sequence[str]:
-    """A stress is not needed, but one that will be fitted must have the right units."""
-    kinds = labels_needed_by(model)
-    if "stress" in kinds or "stress" not in getattr(model, "trains_on", ()):
-        return kinds
-    has_stress = any(label_of(atoms, "stress", strict=False) is not None for atoms in frames)
-    return [*kinds, "stress"] if has_stress else kinds

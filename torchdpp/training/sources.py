@@ -11,6 +11,8 @@ import numpy as np
 
 from torchdpp.curation.candidates import frames_to_keep
 from torchdpp.numerics.checks import real_number
+from torchdpp.potentials.contract import labels_needed_by
+from torchdpp.structures.labels import label_of
 from torchdpp.structures.neighbours import suggest_cutoff
 from torchdpp.structures.pool import Pool, content_digest, references_only, stand_in_mask
 from torchdpp.structures.reading import PoolLike, ReadingOptions, open_pool
@@ -111,3 +113,12 @@ class Sources:
             needs_truth = name in ("val", "test", "given")
             self._read[name] = references_only(frames, name) if needs_truth else frames
         return self._read[name]
+
+
+def labels_to_check(model: object, frames: Pool) -> Sequence[str]:
+    """A stress is not needed, but one that will be fitted must have the right units."""
+    kinds = labels_needed_by(model)
+    if "stress" in kinds or "stress" not in getattr(model, "trains_on", ()):
+        return kinds
+    has_stress = any(label_of(atoms, "stress", strict=False) is not None for atoms in frames)
+    return [*kinds, "stress"] if has_stress else kinds

@@ -1,4 +1,4 @@
-"""How the DataModule chooses its first subset, and the ones after it."""
+"""What the DataModule trains on: its first subset, the later ones, and a teacher's stand-ins."""
 
 import os
 from dataclasses import dataclass, replace
@@ -20,12 +20,20 @@ from torchdpp.numerics.checks import real_number, whole_number
 from torchdpp.potentials.names import load_teacher
 from torchdpp.potentials.teacher import Teacher
 from torchdpp.progress import logged_meter
+from torchdpp.relabelling.stand_ins import StandIns, make_stand_ins
 from torchdpp.selectors.dispatch import as_selector
-from torchdpp.structures.pool import Pool, stand_in_mask, with_frame_weights
+from torchdpp.structures.matching import find_copies
+from torchdpp.structures.pool import (
+    Pool,
+    references_only,
+    stand_in_mask,
+    with_frame_weights,
+    with_records,
+)
 from torchdpp.structures.reading import open_pool
-from torchdpp.structures.supervision import labelled_mask
+from torchdpp.structures.supervision import check_labels, labelled_mask
+from torchdpp.structures.writing import frame_text
 from torchdpp.training.sources import Sources
-from torchdpp.training.teaching import Lesson, prepare_lesson
 
 
 class Subset(NamedTuple):
@@ -37,6 +45,28 @@ class Subset(NamedTuple):
     def frames(self, pool: Pool) -> Pool:
         chosen = pool[self.indices]
         return chosen if self.weights is None else with_frame_weights(chosen, self.weights)
+
+
+@dataclass(frozen=True)
+class Lesson:
+    """The stand-ins of some frames, as plain arrays that can be sent to the other ranks.
+
+    Attributes:
+        indices: Of those frames, in the pool.
+        stand_ins: Their labels.
+        is_used: Which of them are trained on with those.
+    """
+
+    indices: np.ndarray
+    stand_ins: StandIns
+    is_used: np.ndarray
+
+    def frames(self, pool: Pool) -> Pool:
+        """Those that are trained on, with their stand-ins."""
+        frames = pool[self.indices]
+        pairs = enumerate(self.stand_ins.trusted(frames))
+        texts = (frame_text(self.stand_ins.on(frames[at], labels, at)) for at, labels in pairs)
+        return with_records(frames, texts, keys={})[self.is_used]
 
 
 @dataclass(frozen=True)
@@ -117,12 +147,30 @@ class Subsets:
         return open_pool(self.curation.target, **reading)
 
     def lesson(self, chosen: np.ndarray) -> Lesson:
-        """The teacher's stand-ins for the other candidates."""
+        """Stand-ins for the other candidates. The teacher is corrected on the chosen alone."""
         assert self.teacher is not None
-        usable = self._trainable()
-        return prepare_lesson(
-            self.sources, usable, chosen, self.teacher, self.curation, self._store
+        sources, curation, usable = self.sources, self.curation, self._trainable()
+        frames, labelled = sources.pool[usable], sources.pool[chosen]
+        check_labels(labelled, None, "train")
+        labelled = references_only(labelled[labelled_mask(labelled)], "chosen")
+        if len(labelled) == 0:
+            raise ValueError("A teacher needs some true labels, but no chosen frame has any.")
+        is_used = ~np.isin(usable, chosen)
+        # Copies count too: one of a held-out frame would show the model what it is tested on.
+        for others in (labelled, sources.held_out("val"), sources.held_out("test")):
+            is_used[list(find_copies(frames, others))] = False
+        stand_ins = make_stand_ins(
+            frames,
+            labelled,
+            self.teacher,
+            self._store,
+            curation.max_force,
+            curation.max_energy,
+            is_used,
         )
+        stand_ins.warn_of_gaps(frames, is_used)
+        is_used[list(stand_ins.absurd)] = False
+        return Lesson(usable, stand_ins, is_used)
 
     def first(self, seed: int) -> Subset:
         prepared = self._prepare()
