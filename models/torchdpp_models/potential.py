@@ -140,11 +140,12 @@ def _by_name(call: inspect.BoundArguments) -> dict[str, object]:
 
 
 class Potential(SiteModel, metaclass=_BuiltWhenMade):
-    """A subclass makes its layers in ``build``, and gives ``site_energies`` of a PyG batch.
+    """The base of our trainable models, which derives forces, stress, the loss and a calculator.
 
-    It may also give ``site_features``, ``penalty`` and ``configure_optimizers``. The default
-    optimiser is Adam. Our own models give ``site_outputs`` of a graph in place of the two methods
-    on batches, and so can take a large frame in pieces.
+    A subclass makes its layers in ``build``, and gives ``site_energies`` of a PyG batch. It may
+    also give ``site_features``, ``penalty`` and ``configure_optimizers``. The default optimiser is
+    Adam. Our own models give ``site_outputs`` of a graph in place of the two methods on batches,
+    and so can take a large frame in pieces.
 
     Args:
         elements: Chemical symbols. By default they come from a ``CurationDataModule``.

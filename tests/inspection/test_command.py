@@ -10,7 +10,7 @@ from ase.build import bulk, molecule
 from tests.samples import alloys, unlabelled
 from torchdpp import Pool, inspect, read
 from torchdpp.cli.main import main
-from torchdpp.reports import chemiscope
+from torchdpp.reports import explorer
 
 
 @pytest.fixture(autouse=True)
@@ -80,7 +80,7 @@ def test_the_export_is_what_chemiscope_itself_would_write(monkeypatch):
         for key, values in mine.items():
             np.testing.assert_allclose(values, expected[key], atol=1e-4)
 
-    monkeypatch.setattr(chemiscope, "MAX_ATOMS", 20)
+    monkeypatch.setattr(explorer, "MAX_ATOMS", 20)
     assert main([*select.split(), "map.json.gz"]) == 0
     roles = json.loads(gzip.decompress(Path("map.json.gz").read_bytes()))["properties"]["Role"]
     assert roles["values"].count("Picks") == 3 < len(roles["values"]) < 12

@@ -5,8 +5,17 @@ import csv
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from torchdpp.cli.choice import add_choice, caching, checked_device, choice_options
-from torchdpp.cli.options import SEED_HELP, Parser, add_reading, pool_reading, reading
+from torchdpp.cli.options import (
+    SEED_HELP,
+    Parser,
+    add_choice,
+    add_reading,
+    caching,
+    checked_device,
+    choice_options,
+    pool_reading,
+    reading,
+)
 
 if TYPE_CHECKING:
     from torchdpp.comparison.compare import Methods

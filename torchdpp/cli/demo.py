@@ -16,7 +16,11 @@ FOR_ENERGIES = "--train-on energies --methods random dpp auto --sizes 25 50 100 
 def run(command: str, arguments: list[str]) -> None:
     parser = Parser(command, __doc__)
     parser.add_argument(
-        "-o", "--output", default="torchdpp-demo", metavar="DIR", help="for the report"
+        "-o",
+        "--output",
+        default="torchdpp-demo",
+        metavar="DIR",
+        help="a folder for the report (default: torchdpp-demo)",
     )
     output = Path(parser.parse_args(arguments).output)
     # The network trains on one core, so the other study runs beside it.

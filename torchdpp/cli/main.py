@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 from importlib import import_module
 
-from torchdpp.cli.launching import is_first_rank
+from torchdpp.cli.options import is_first_rank
 from torchdpp.version import __version__
 
 # In the order of the loop, and then those that stand beside it. Each has its module and summary.
@@ -27,8 +27,8 @@ COMMANDS = {
     "learn": ("learn", "go round this loop by itself, from a crystal to a checked potential"),
     "compare": ("compare", "measure what each method of selection gains on labelled frames"),
     "demo": ("demo", "a short comparison on the Hf-O set that ships with torchdpp"),
-    "configs": ("configs", "list or print the configs that ship with torchdpp"),
-    "cache": ("cache", "show or clear the descriptor cache"),
+    "configs": ("listing", "list or print the configs that ship with torchdpp"),
+    "cache": ("listing", "show or clear the descriptor cache"),
 }
 
 

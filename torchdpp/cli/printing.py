@@ -9,7 +9,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemaining
 from rich.table import Table
 from rich.text import Text
 
-from torchdpp.cli.launching import is_first_rank
+from torchdpp.cli.options import is_first_rank
 
 
 def plain(text: object) -> str:

@@ -7,9 +7,19 @@ import time
 from collections import Counter
 from typing import TYPE_CHECKING
 
-from torchdpp.cli.choice import GIVEN_HELP, add_choice, caching, checked_device, choice_options
-from torchdpp.cli.launching import is_first_rank, launched_group
-from torchdpp.cli.options import SEED_HELP, Parser, add_reading, pool_reading, reading
+from torchdpp.cli.options import (
+    GIVEN_HELP,
+    SEED_HELP,
+    Parser,
+    add_choice,
+    add_reading,
+    caching,
+    checked_device,
+    choice_options,
+    is_first_rank,
+    pool_reading,
+    reading,
+)
 
 if TYPE_CHECKING:
     from torchdpp import Curation, Selection
@@ -116,7 +126,7 @@ def run(command: str, arguments: list[str]) -> None:
     from torchdpp import PreparedPool, read
     from torchdpp.cli.outputs import check_labels_survive, check_outputs, write_outputs
     from torchdpp.cli.printing import progress
-    from torchdpp.cli.sharding import PoolCensus, read_shard, warn_of_isolated_atoms
+    from torchdpp.cli.sharding import PoolCensus, launched_group, read_shard, warn_of_isolated_atoms
     from torchdpp.curation.candidates import warn_of_large_frames
     from torchdpp.curation.select_frames import draw_to_cover
     from torchdpp.numerics.ranks import Ranks
@@ -155,27 +165,25 @@ def _curation(options: argparse.Namespace) -> "Curation":
     from torchdpp import Curation, read
     from torchdpp.curation.target import of_geometry
 
+    target = options.target and read(options.target, **of_geometry(reading(options)))
     return Curation(
         options.method,
         train_on=options.train_on,
         level=options.level,
         given=None if options.given is None else read(options.given, **reading(options)),
-        target=None
-        if options.target is None
-        else read(options.target, **of_geometry(reading(options))),
+        target=target,
         cost=None if options.budget is None else options.cost or "atoms",
         descriptor=options.descriptor,
         features=options.features,
         config_weights=options.config_weights,
         cache=caching(options),
         device=checked_device(options.device),
-        **choice_options(options)
-        | {"shortlist": options.shortlist, "skip_absurd": options.skip_absurd},
+        **choice_options(options),
     )
 
 
 def _summarise(options: argparse.Namespace, selection: "Selection", pool: "PoolCensus") -> None:
-    from torchdpp.cli.label_keys import label_keys_in_words
+    from torchdpp.cli.outputs import label_keys_in_words
     from torchdpp.cli.printing import say, table
 
     chosen = selection.frames

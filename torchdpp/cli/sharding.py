@@ -1,12 +1,16 @@
-"""A pool of which each rank reads only its own files, or its own part of each file."""
+"""The ranks that torchrun starts, each of which reads only its own files or its part of each."""
 
+import os
 import warnings
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import torch
+import torch.distributed as dist
 from ase.data import atomic_numbers
 
 from torchdpp.curation.candidates import ISOLATED_ATOM
@@ -21,6 +25,21 @@ from torchdpp.structures.store import Store
 from torchdpp.warning_classes import DataWarning
 
 MAX_IMBALANCE = 1.3  # A rank takes whole files unless one would have so much more than the mean.
+
+
+@contextmanager
+def launched_group(device: str) -> Iterator[dist.ProcessGroup | None]:
+    """The ranks that torchrun started, or ``None`` if this process is alone."""
+    if int(os.environ.get("WORLD_SIZE", 1)) == 1 or "RANK" not in os.environ:
+        yield None
+        return
+    if device == "cuda":
+        torch.cuda.set_device(int(os.environ["LOCAL_RANK"]))
+    dist.init_process_group("cpu:gloo,cuda:nccl" if device == "cuda" else "gloo")
+    try:
+        yield dist.group.WORLD
+    finally:
+        dist.destroy_process_group()
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from torchdpp.comparison.answer import Ranking, answer, curve, median_of, rounde
 from torchdpp.comparison.trials import Results
 from torchdpp.reports.coverage import SHOWN_GROUPS, add_rates
 from torchdpp.reports.explorer import map_places
-from torchdpp.reports.glossary import GROUP
+from torchdpp.reports.frames import GROUP
 from torchdpp.reports.page import Page, csv_text
 from torchdpp.reports.style import house_style
 from torchdpp.storage.whole_files import write_text

@@ -1,4 +1,4 @@
-"""What the map shows of every frame, on either page."""
+"""What the map shows of every frame, and the words that more than one page explains."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from ase.data import chemical_symbols
 
-from torchdpp.descriptors.novelty import Fingerprints, fingerprints_of
+from torchdpp.descriptors.novelty import COVERED, Fingerprints, fingerprints_of
 from torchdpp.numerics.rows import Rows
 from torchdpp.numerics.seeds import generator
 from torchdpp.potentials.teacher import robust_residuals
@@ -22,6 +22,23 @@ MAP_CAPTION = (
     "Each point is a frame, and similar frames lie close together. The axes are the two leading "
     "principal axes of the frames' mean fingerprints."
 )
+GROUP = {"Group": "The frames that share a config_type, or without one, a file."}
+OF_THE_MAP = GROUP | {
+    "Frame": "One structure. Frames are numbered from zero, and so are a frame's atoms.",
+    "Given frames": "Those that are labelled already, and were passed with --given.",
+    "Fingerprint": "Numbers that describe an atom's neighbours within about 5 Å.",
+    "Novelty": (
+        "How unlike all known atoms of its element an atom is, as a distance between "
+        "fingerprints. It is 0 for a copy, and has the same scale for every material. A frame's "
+        "novelty lies halfway between its atoms' mean and their highest."
+    ),
+    "Covered": f"A frame is covered if its novelty is at most {COVERED:g}.",
+    "Unseen element": (
+        "It stands in place of a novelty where no known frame has one of the elements, so that "
+        "there is nothing to measure from. Such a frame is not covered."
+    ),
+    "Relative energy": "The energy per atom, less what is usual for the frame's composition.",
+}
 
 
 @dataclass(frozen=True)

@@ -21,6 +21,15 @@ class Edges(NamedTuple):
     neighbours: np.ndarray  # [edges]
     vectors: np.ndarray  # [edges, 3], from the centre to the neighbour's image
 
+    def take(self, rows: np.ndarray) -> "Edges":
+        return Edges(*(part[rows] for part in self))
+
+    def shortest(self, atoms: int, most: float) -> np.ndarray:
+        """``[atoms]``: the length of each centre's shortest edge, or ``most`` if that is less."""
+        lengths = np.full(atoms, most)
+        np.minimum.at(lengths, self.centres, np.linalg.norm(self.vectors, axis=1))
+        return lengths
+
 
 def find_edges(
     geometry: Geometry,
@@ -84,9 +93,7 @@ def suggest_cutoff(pool: Pool) -> float:
     sample = pool[:: -(-len(pool) // 200)]
     sample = sample[: max(1, int(sample.atom_counts.cumsum().searchsorted(20_000)))]
     geometry = geometry_of(sample)
-    edges = pool_edges(sample, geometry, 0, 4.0)
-    nearest = np.full(len(geometry.numbers), 4.0)
-    np.minimum.at(nearest, edges.centres, np.linalg.norm(edges.vectors, axis=1))
+    nearest = pool_edges(sample, geometry, 0, 4.0).shortest(len(geometry.numbers), 4.0)
     usual = max(np.median(nearest[geometry.numbers == z]) for z in np.unique(geometry.numbers))
     return round(float(np.clip(2.1 * usual, 4.0, 6.5)), 1)
 

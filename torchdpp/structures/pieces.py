@@ -42,12 +42,9 @@ def pieces_of(
         )
         edges = find_edges(piece, cutoff, lambda _: place)
         if reach is not None and reach <= cutoff:
-            is_needed = np.minimum(edges.centres, edges.neighbours) < wanted
-            edges = Edges(*(part[is_needed] for part in edges))
+            edges = edges.take(np.minimum(edges.centres, edges.neighbours) < wanted)
         else:  # A deep network takes the bonds in runs of their centres.
-            order = edges.centres.argsort(kind="stable")
-            edges = Edges(*(part[order] for part in edges))
-            del order
+            edges = edges.take(edges.centres.argsort(kind="stable"))
         yield FramePiece(members, wanted, piece, edges)
 
 

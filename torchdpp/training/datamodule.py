@@ -3,7 +3,6 @@
 import logging
 import os
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any, Unpack
 
@@ -33,10 +32,10 @@ from torchdpp.training.loading import (
     make_loader,
     passes_and_length,
 )
-from torchdpp.training.older_names import OlderArguments, curation_settings, renamed
+from torchdpp.training.older_names import OlderArguments, renamed, whole_curation
 from torchdpp.training.sources import Sources, labels_to_check
 from torchdpp.training.subsets import Reselection, Subset, Subsets
-from torchdpp.training.trainers import agreed
+from torchdpp.training.trainers import agreed, end_resumed_epoch
 
 log = logging.getLogger("torchdpp")
 
@@ -124,15 +123,10 @@ class CurationDataModule(LightningDataModule):
         **older: Unpack[OlderArguments],
     ) -> None:
         super().__init__()
-        if not isinstance(curation, Curation | None):
-            raise ValueError(f"curation must be a torchdpp.Curation, not {curation!r}.")
         k, method = renamed(older, "size", k), renamed(older, "selector", method)
         graph_cutoff = renamed(older, "cutoff", graph_cutoff)
         reselect_layer = renamed(older, "layer", reselect_layer)
-        settings = curation_settings(older)
-        named = {"method": method, "given": given}
-        settings |= {name: value for name, value in named.items() if value is not None}
-        curation = replace(curation or Curation(), **settings)
+        curation = whole_curation(curation, method, given, older)
         pools = {"pool": pool, "val": val_pool, "test": test_pool, "predict": predict_pool}
         reading = ReadingOptions(
             format=input_format,
@@ -231,11 +225,9 @@ class CurationDataModule(LightningDataModule):
         if due > run.round and self.trainer is not None:
             self._adopt(agreed(self.trainer, lambda: self._next_subset(due)), due)
         loader = self._loader("train")
-        if self.trainer is not None and self.trainer.fit_loop.restarting and not run.cursor.batches:
-            # Lightning sees that a resumed epoch had ended by the length of the new loader.
-            progress = self.trainer.fit_loop.epoch_loop.batch_progress.current
-            if progress.ready and (self.reselect_every or self.teacher_steps):
-                progress.completed += len(loader) - progress.ready
+        changes = self.reselect_every or self.teacher_steps
+        if self.trainer is not None and changes and not run.cursor.batches:
+            end_resumed_epoch(self.trainer, len(loader))
         return loader
 
     def val_dataloader(self) -> Loader | list[Loader]:
@@ -296,14 +288,8 @@ class CurationDataModule(LightningDataModule):
         return Subset(self._subsets.next(self._subset().indices, model, self._cutoff(), seed))
 
     def _adopt(self, subset: Subset, round: int) -> None:
-        run, before = self._run, (self._run.subset or subset).indices
-        record = {
-            "subset/size": len(subset.indices),
-            "subset/turnover": 1 - float(np.isin(subset.indices, before).mean()),
-        }
-        run.subset, run.round = subset, round
+        record = self._run.adopt(subset, round)
         self._graphs.pop("train", None)
-        run.history.append({"epoch": run.cursor.passes, **record})
         if self.trainer is not None:
             for logger in self.trainer.loggers:
                 logger.log_metrics(record, step=self.trainer.global_step)

@@ -187,6 +187,17 @@ class RunState:
     history: list[dict[str, float]] = field(default_factory=list)
     _remembered: tuple[Subset, TrainedFrames] | None = field(default=None, compare=False)
 
+    def adopt(self, subset: Subset, round: int) -> dict[str, float]:
+        """Go on with this subset. Returns its size, and the share of its frames that are new."""
+        before = (self.subset or subset).indices
+        record = {
+            "subset/size": len(subset.indices),
+            "subset/turnover": 1 - float(np.isin(subset.indices, before).mean()),
+        }
+        self.subset, self.round = subset, round
+        self.history.append({"epoch": self.cursor.passes, **record})
+        return record
+
     def rewound(self) -> "RunState":
         """As before the first batch. The first subset is kept, since choosing it is slow."""
         return RunState(self.subset, history=self.history[:1]) if self.round == 0 else RunState()

@@ -1,5 +1,6 @@
 """Arguments that earlier releases of the DataModule took. The list is closed."""
 
+from dataclasses import replace
 from typing import Any, TypedDict, TypeVar, cast
 
 from torchdpp.curation.settings import Caching, Curation, DescriptorSource
@@ -7,6 +8,7 @@ from torchdpp.descriptors.files import FeatureSource
 from torchdpp.numerics.checks import Numbers
 from torchdpp.potentials.names import ModelSource
 from torchdpp.selectors.dispatch import Method
+from torchdpp.structures.reading import PoolLike
 
 Value = TypeVar("Value")
 RENAMED = {"size": "k", "selector": "method", "cutoff": "graph_cutoff", "layer": "reselect_layer"}
@@ -54,8 +56,12 @@ def renamed(older: OlderArguments, name: str, value: Value) -> Value:
     return value if earlier is None else earlier
 
 
-def curation_settings(older: OlderArguments) -> dict[str, Any]:
-    """Those of the older arguments that belong to ``Curation``."""
+def whole_curation(
+    curation: Curation | None, method: Method | None, given: PoolLike | None, older: OlderArguments
+) -> Curation:
+    """With the settings that the DataModule was given one by one in place of its own."""
+    if not isinstance(curation, Curation | None):
+        raise ValueError(f"curation must be a torchdpp.Curation, not {curation!r}.")
     for name in older:
         if name in Curation.__dataclass_fields__ and todays_name(name) is None:
             raise ValueError(
@@ -63,5 +69,7 @@ def curation_settings(older: OlderArguments) -> dict[str, Any]:
             )
         if todays_name(name) is None:
             raise TypeError(f"CurationDataModule got an unexpected keyword argument {name!r}")
-    given = {name: value for name, value in older.items() if value is not None}
-    return {name: value for name, value in given.items() if name not in RENAMED}
+    settings: dict[str, Any] = {name: value for name, value in older.items() if name not in RENAMED}
+    settings |= {"method": method, "given": given}
+    stated = {name: value for name, value in settings.items() if value is not None}
+    return replace(curation or Curation(), **stated)

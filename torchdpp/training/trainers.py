@@ -121,6 +121,13 @@ def _device_count(options: Mapping[str, Any]) -> int:
     return 1 if options.get("accelerator") == "cpu" else max(torch.cuda.device_count(), 1)
 
 
+def end_resumed_epoch(trainer: Trainer, batches: int) -> None:
+    """Lightning sees that a resumed epoch had ended by the length of the new loader."""
+    progress = trainer.fit_loop.epoch_loop.batch_progress.current
+    if trainer.fit_loop.restarting and progress.ready:
+        progress.completed += batches - progress.ready
+
+
 def agreed(trainer: Trainer | None, compute: Callable[[], Value]) -> Value:
     """The first rank's result, or its error, on every rank."""
     if trainer is None:

@@ -25,10 +25,11 @@ Architecture = dict[str, Any]
 
 
 class PretrainedNetwork(SitePotential):
-    """A package's network. It is given bonds and not cells, so molecules and slabs need no box.
+    """SevenNet, CHGNet or MACE as a ``SitePotential``. Open one with ``named``.
 
-    Its weights are frozen until ``unfreeze`` is called. An adapter is made from a name, or from a
-    name and an architecture. With an architecture it opens no file, and its weights are random.
+    It is given bonds and not cells, so molecules and slabs need no box. Its weights are frozen
+    until ``unfreeze`` is called. An adapter is made from a name, or from a name and an
+    architecture. With an architecture it opens no file, and its weights are random.
 
     Attributes:
         name: As the user gave it, such as ``chgnet:0.2.0``.
