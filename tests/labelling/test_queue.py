@@ -124,3 +124,12 @@ def test_bad_settings_write_nothing(start, options, message):
     with pytest.raises(ValueError, match=message):
         learn(start, output="run", **SMALL | options)
     assert not Path("run").exists()
+
+
+def test_numbered_types_are_named_on_the_command_line():
+    box = "ITEM: BOX BOUNDS pp pp pp\n" + "0 2.9\n" * 3
+    atoms = "ITEM: ATOMS id type x y z\n1 1 0 0 0\n2 1 1.45 1.45 1.45\n"
+    Path("run.dump").write_text(f"ITEM: TIMESTEP\n0\nITEM: NUMBER OF ATOMS\n2\n{box}{atoms}")
+    options = "-o run --template template --method random --labels-per-round 1 --max-atoms 8"
+    assert main(f"learn run.dump --type-map Cu {options}".split()) == 0
+    assert read(jobs_of(0)[0] / "POSCAR").elements == ["Cu"]

@@ -37,6 +37,12 @@ def run(command: str, arguments: list[str]) -> None:
     add("--config", metavar="YAML", help="arguments of torchdpp.learn, which flags override")
     add("-o", "--output", metavar="DIR", help="the run's folder; an existing run is resumed")
     add("--structures", nargs="+", metavar="FILE", help="the same as STRUCTURE")
+    add(
+        "--type-map",
+        nargs="+",
+        metavar="EL",
+        help="the elements of atom types 1, 2, ..., for files that only number them",
+    )
     add("--labelled", nargs="+", metavar="FILE", help="labelled frames to start from")
     add(
         "--template",
@@ -99,7 +105,7 @@ def run(command: str, arguments: list[str]) -> None:
     add("--steps", type=int, metavar="N", help="the steps in each run of dynamics (default: 120)")
     add("--seed", type=int, metavar="N", help="fixes every random choice (default: 0)")
     flags = vars(parser.parse_args(arguments))
-    config = flags.pop("config")
+    config, type_map = flags.pop("config"), flags.pop("type_map")
     flags["structures"] = [*flags.pop("start"), *(flags["structures"] or ())] or None
     settings = {} if config is None else load_config(config)
     for flag, rival in RIVALS.items():
@@ -110,6 +116,7 @@ def run(command: str, arguments: list[str]) -> None:
         parser.error("name a structure to start from")
     from torchdpp import learn
     from torchdpp.cli.printing import say, saying_the_log
+    from torchdpp.structures.reading import open_pool
 
     try:
         inspect.signature(learn).bind(**settings)
@@ -117,6 +124,9 @@ def run(command: str, arguments: list[str]) -> None:
         raise ValueError(f"{config}: {error}.") from error
     _check_types(settings, config)
     settings["structures"] = _structures(settings["structures"])
+    for key in ("structures", "labelled"):
+        if type_map is not None and settings.get(key) is not None:
+            settings[key] = open_pool(settings[key], type_map=type_map)
     with saying_the_log():
         history = learn(**settings)
     if "waiting" not in history[-1] or len(history) > 1:
