@@ -38,7 +38,7 @@ from torchdpp.warning_classes import DataWarning
 if TYPE_CHECKING:  # Reading a file does not load torch.
     from torchdpp.numerics.array_types import Indices
 
-LARGE_FRAME_ATOMS = 10_000  # Even one such frame does not stay in memory once it has been read.
+LARGE_FRAME_ATOMS = 1_000  # Even one such frame does not stay in memory once it has been read.
 
 
 class View(NamedTuple):

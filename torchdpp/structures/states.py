@@ -14,6 +14,7 @@ KEYS = {
     "charge": ("charge", "total_charge", "net_charge", "tot_charge"),
     "spin": ("spin", "total_spin", "multiplicity", "spin_multiplicity", "mult", "nupdown", "uhf"),
 }
+STATE_KEYS = (*KEYS["charge"], *KEYS["spin"])
 MOMENTS_KEY, CHARGES_KEY = "initial_magmoms", "initial_charges"
 State = dict[str, str]
 MULTIPLICITY_KEYS = ("multiplicity", "spin_multiplicity", "mult")
@@ -21,8 +22,7 @@ MULTIPLICITY_KEYS = ("multiplicity", "spin_multiplicity", "mult")
 
 def may_state_any(pool: Pool) -> bool:
     """Whether any frame that was read has one of the keys. It is quick."""
-    keys = (*KEYS["charge"], *KEYS["spin"], MOMENTS_KEY, CHARGES_KEY)
-    return any(has_key(pool, key) for key in keys)
+    return any(has_key(pool, key) for key in (*STATE_KEYS, MOMENTS_KEY, CHARGES_KEY))
 
 
 def stated_states(pool: Pool) -> list[State]:
