@@ -212,15 +212,15 @@ def add_teacher(parser: Parser, purpose: str, required: bool = False) -> None:
         "--max-force",
         type=float,
         metavar="F",
-        help="with --teacher: leave out frames with a predicted force above this "
+        help="with --teacher: set a frame aside as absurd if a predicted force is above this "
         "(default: 100 eV/Å)",
     )
     add(
         "--max-energy",
         type=float,
         metavar="E",
-        help="with --teacher: leave out frames whose predicted energy is this far from what is "
-        "usual for their composition (default: 10 eV/atom)",
+        help="with --teacher: set a frame aside as absurd if its predicted energy is this far "
+        "from what is usual for its composition (default: 10 eV/atom)",
     )
 
 

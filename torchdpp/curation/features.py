@@ -203,14 +203,19 @@ def uses_default_basis(curation: Curation) -> bool:
 
 def input_files(curation: Curation) -> list[Path]:
     """The files of features and of models that the settings name."""
-    models = [source for source in named_sources(curation) if source != DEFAULT_BASIS]
     files = [curation.features, curation.given_features]
     found = [Path(file) for file in files if isinstance(file, str | os.PathLike)]
-    return found + [path for path in map(model_file, [*models, curation.teacher]) if path]
+    return found + [
+        path for path in map(model_file, [*_models(curation), curation.teacher]) if path
+    ]
 
 
 def names_a_network(curation: Curation) -> bool:
-    return any(is_network_name(source) for source in named_sources(curation))
+    return any(map(is_network_name, _models(curation)))
+
+
+def _models(curation: Curation) -> list[OneSource]:
+    return [source for source in named_sources(curation) if source != DEFAULT_BASIS]
 
 
 def check_sources(curation: Curation) -> None:

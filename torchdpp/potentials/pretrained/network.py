@@ -36,7 +36,7 @@ class PretrainedNetwork(SitePotential):
         model: The package's own module.
         package: Its name for pip.
         licence: What is known of the terms of its weights.
-        learning_rate: The highest that suits Adam when it is tuned.
+        learning_rate: The highest that suits it when it is tuned.
         fixed: Parts of the names of the weights that are never tuned.
     """
 
