@@ -2,17 +2,18 @@
 
 import os
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import torch
+from ase import Atoms
 from ase.data import chemical_symbols
 
 from torchdpp.descriptors.cache import Caching, FeatureStore
 from torchdpp.descriptors.describers import Device
 from torchdpp.inspection.answers import answers_of
-from torchdpp.inspection.atom_novelty import write_atom_novelty
 from torchdpp.inspection.report import explorer_of, inspection_report
 from torchdpp.inspection.survey import Survey, survey
 from torchdpp.potentials.names import ModelSource, load_teacher, model_file
@@ -21,9 +22,9 @@ from torchdpp.reports.chemiscope import chemiscope_file
 from torchdpp.reports.page import csv_text
 from torchdpp.storage.whole_files import write_text, written_together
 from torchdpp.structures.overwriting import check_no_label_is_lost
-from torchdpp.structures.pool import input_paths, references_only
+from torchdpp.structures.pool import Pool, geometry_of, has_key, input_paths, references_only
 from torchdpp.structures.reading import PoolLike, open_pool
-from torchdpp.structures.writing import check_own_files
+from torchdpp.structures.writing import check_own_files, frame_text
 from torchdpp.warning_classes import DataWarning
 
 REPORT, TABLE, STRUCTURES = "report.html", "frames.csv", "chemiscope.json.gz"
@@ -119,7 +120,7 @@ def _write(folder: Path, found: Survey, inspection: Inspection) -> None:
         write_text(scratches[0], _frames_csv(inspection.frames))
         write_text(scratches[1], page)
         scratches[2].write_bytes(structures)
-        write_atom_novelty(scratches[3], found.own.pool, inspection.atom_novelty)
+        _write_atom_novelty(scratches[3], found.own.pool, inspection.atom_novelty)
 
 
 def _columns(survey: Survey) -> dict[str, np.ndarray]:
@@ -161,3 +162,19 @@ def _frames_csv(columns: dict[str, np.ndarray]) -> str:
         is_missing = values < 0 if name in FRAME_NUMBERS else values != values
         cells.append(np.where(is_missing, "", values.astype(object)).tolist())
     return csv_text(list(columns), zip(*cells, strict=True))
+
+
+def _write_atom_novelty(path: Path, pool: Pool, novelty: Sequence[np.ndarray]) -> None:
+    """For OVITO: the frames without labels, with the column ``novelty``, and any ``id``."""
+    with path.open("w", encoding="utf-8", newline="") as file:
+        for index, number in enumerate(pool.frame_numbers.tolist()):
+            frame = geometry_of(pool[index : index + 1])
+            atoms = Atoms(frame.numbers, frame.positions, cell=frame.cells[0], pbc=frame.pbc[0])
+            atoms.info["frame"] = number
+            if has_key(pool, "id"):  # A dump's box need not begin at zero either.
+                source = pool[index]
+                atoms.info["Origin"] = source.get_celldisp().ravel()
+                if "id" in source.arrays:
+                    atoms.arrays["id"] = source.arrays["id"]
+            atoms.arrays["novelty"] = novelty[index].round(3)
+            file.write(frame_text(atoms))

@@ -10,7 +10,7 @@ from ase.data import atomic_numbers
 
 from torchdpp.candidates.dynamics import melting_point
 from torchdpp.candidates.generating import Family
-from torchdpp.inspection.probing import cells, contacts, defects, heating, molecules
+from torchdpp.inspection.probing import hazards, molecules, solids
 from torchdpp.inspection.probing.bench import COLLAPSED, Bench, ModelError, NotFiniteError
 from torchdpp.inspection.probing.findings import Finding, Measurements, Verdict
 from torchdpp.inspection.probing.subjects import Subject, subjects_of
@@ -72,7 +72,7 @@ def examine(
         elements = {symbol for subject in subjects for symbol in subject.atoms.symbols}
         if bench.elements is not None and len(bench.elements) <= FEW_ELEMENTS:
             elements |= set(bench.elements)
-        contacts.measure_dimers(
+        hazards.measure_dimers(
             sorted(elements, key=atomic_numbers.__getitem__), bench, found.dimers
         )
         advance(1)
@@ -149,10 +149,10 @@ def _measure(
         relaxed = _measure_solid(subject, bench, thermal, out)
     start = subject.atoms if relaxed is None else relaxed
     with _checking("close pairs", ("hot",), out):
-        contacts.push_together(start, bench, thermal, out)
+        hazards.push_together(start, bench, thermal, out)
     with _checking("the hot run", ("hot", "molten"), out):
-        heating.compare_forces_with_energy(start, bench, rng, out)
-        heating.run_hot(subject, start, bench, temperature, rng, out)
+        hazards.compare_forces_with_energy(start, bench, rng, out)
+        hazards.run_hot(subject, start, bench, temperature, rng, out)
     return out
 
 
@@ -173,8 +173,8 @@ def _measure_solid(
 ) -> Atoms | None:
     relaxed, is_stable = None, False
     with _checking("relaxation", ("volume", "strain"), out):
-        if (lowest := cells.scan_volume(subject, bench, thermal, out)) is not None:
-            relaxed = cells.relax_solid(subject, lowest, bench, out)
+        if (lowest := solids.scan_volume(subject, bench, thermal, out)) is not None:
+            relaxed = solids.relax_solid(subject, lowest, bench, out)
     if not subject.is_ordered:
         out.notes.append("It is no crystal, so it has no elastic constants, vacancy or surface.")
         return relaxed
@@ -182,7 +182,7 @@ def _measure_solid(
         out.notes.append("It has no relaxed cell, so the rest was measured on the one given.")
     elif subject.is_bulk:
         with _checking("the elastic constants", ("strain",), out):
-            is_stable = cells.measure_elasticity(subject, relaxed, bench, out)
+            is_stable = solids.measure_elasticity(subject, relaxed, bench, out)
     else:
         is_stable = True
     if subject.is_molecular:
@@ -190,10 +190,10 @@ def _measure_solid(
         return relaxed
     crystal = subject.atoms if relaxed is None else relaxed
     with _checking("the vacancy", ("vacancy",), out):
-        defects.measure_vacancy(subject, crystal, is_stable, bench, out)
+        solids.measure_vacancy(subject, crystal, is_stable, bench, out)
     if subject.is_bulk:
         with _checking("the surface", ("surface",), out):
-            defects.measure_surface(subject, crystal, is_stable, bench, out)
+            solids.measure_surface(subject, crystal, is_stable, bench, out)
     return relaxed
 
 

@@ -8,6 +8,9 @@ from ase import Atoms
 
 from torchdpp.words import listed
 
+# A barrier of so many kT is crossed about once by 100,000 atoms in a nanosecond.
+REACH = 20.0
+
 
 @dataclass
 class Finding:
@@ -33,6 +36,24 @@ class Finding:
 
     def __str__(self) -> str:
         return f"{self.structure}: {self.text}" if self.structure else self.text
+
+
+class Fall(NamedTuple):
+    text: str  # a clause
+    is_within_reach: bool
+
+
+def fall_behind_barrier(energies: np.ndarray, depth: float, reach: float, unit: str) -> Fall | None:
+    """Whether a path from a minimum falls so far below it. Dynamics crosses less than ``reach``."""
+    below = np.flatnonzero(energies < energies[0] - depth)
+    if len(below) == 0:
+        return None
+    barrier = float(np.nanmax(energies[: below[0]]) - energies[0])
+    text = (
+        f"the energy falls far below its minimum after a barrier of {barrier:.2f} {unit}, "
+        f"which dynamics {'can' if barrier < reach else 'will not'} cross"
+    )
+    return Fall(text, barrier < reach)
 
 
 class Property(NamedTuple):

@@ -9,9 +9,13 @@ from scipy.sparse.csgraph import connected_components
 
 from torchdpp.candidates.molecules import Molecules, hinges
 from torchdpp.inspection.probing.bench import Bench, Relaxation
-from torchdpp.inspection.probing.cells import barrier_before_a_fall
-from torchdpp.inspection.probing.contacts import REACH
-from torchdpp.inspection.probing.findings import Curve, Finding, Measurements
+from torchdpp.inspection.probing.findings import (
+    REACH,
+    Curve,
+    Finding,
+    Measurements,
+    fall_behind_barrier,
+)
 from torchdpp.inspection.probing.subjects import Subject
 from torchdpp.structures.geometry import Geometry
 from torchdpp.structures.neighbours import find_edges
@@ -81,14 +85,11 @@ def pull_bonds(
             frames[-1].positions[side] += (stretch - 1) * vector
         energies = bench.energies(frames) - bench.energy(relaxed)
         out.curves[f"pull_{name}"] = Curve(STRETCHES * np.linalg.norm(vector), energies)
-        if (barrier := barrier_before_a_fall(energies, FALL)) is not None:
-            is_near = barrier < REACH * thermal
-            text = (
-                f"When a {name} bond is pulled, the energy falls below the molecule's after a "
-                f"barrier of {barrier:.2f} eV, which dynamics {'can' if is_near else 'will not'} "
-                "cross."
+        if fall := fall_behind_barrier(energies, FALL, REACH * thermal, "eV"):
+            text = f"When a {name} bond is pulled, {fall.text}."
+            out.findings.append(
+                Finding("stretched bonds", text, fall.is_within_reach, ("stretch",))
             )
-            out.findings.append(Finding("stretched bonds", text, is_near, ("stretch",)))
 
 
 def has_split(atoms: Atoms, molecules: Molecules) -> bool:

@@ -1,5 +1,6 @@
 """The structures that a potential is tried on, and their symmetry."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from functools import cached_property
@@ -156,3 +157,10 @@ def _symmetry(atoms: Atoms, kinds: np.ndarray, tolerance: float) -> spglib.Spgli
             return spglib.get_symmetry_dataset(cell, tolerance)
         except spglib.SpglibError:
             return None
+
+
+def supercell(atoms: Atoms, size: int) -> Atoms:
+    """A plump cell of at least so many atoms, or a molecule as it is."""
+    parent = Parent(atoms)
+    copies = math.ceil(size / len(parent.atoms)) if parent.axes.any() else 1
+    return parent.supercells(copies)[0].copy()
