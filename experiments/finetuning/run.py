@@ -20,13 +20,15 @@ from experiments.shared_data import write_table
 from experiments.trial_table import TrialTable
 from torchdpp.cli.main import main as command
 from torchdpp.comparison.statistics import errors
+from torchdpp.descriptors.cache import FeatureStore
 from torchdpp.potentials.evaluation import evaluate_frames
-from torchdpp.potentials.names import load_potential
+from torchdpp.potentials.names import load_potential, load_teacher
+from torchdpp.potentials.teacher import predict
 from torchdpp.structures.pool import element_counts
 from torchdpp.structures.supervision import Values, labels_of
 
 HERE = Path(__file__).resolve().parent
-VERSION = 2  # Raise it after a change to the defaults of fine-tuning, or to the default selector.
+VERSION = 2  # Raise it after a change to the defaults of fine-tuning.
 WORK = HERE / "work" / str(VERSION)
 SEEDS, MACE_SETS, BASELINE = 3, ("wbe", "acac"), "quick_x20"
 METRICS = ("force_rmse", "force_mae", "energy_rmse", "energy_mae")
@@ -97,9 +99,11 @@ def as_it_comes(name: str, seed: int) -> Outcome:
     frames, test = labelled_frames(name, "auto", 1, seed), pool_and_test(name)[1]
     elements = sorted({*frames.elements, *test.elements})
     known, asked = (element_counts(p, elements) / p.atom_counts[:, None] for p in (frames, test))
-    missed = labels_of(frames).energies - predictions("sevennet", frames).energies
-    found = predictions("sevennet", test)
-    return Values(found.energies + asked @ np.linalg.lstsq(known, missed)[0], found.forces), 0.0
+    model, store = load_teacher("sevennet"), FeatureStore(True, None)  # All seeds share a pass.
+    of_frames, found = (predict(model, some, store, stress=True) for some in (frames, test))
+    missed = labels_of(frames).energies - of_frames.energies / frames.atom_counts
+    energies = found.energies / test.atom_counts + asked @ np.linalg.lstsq(known, missed)[0]
+    return Values(energies, found.forces), 0.0
 
 
 def quick(name: str, seed: int) -> Outcome:

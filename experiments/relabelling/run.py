@@ -2,8 +2,12 @@
 
 The student is the quick network. It trains on the output of ``relabel``, and then briefly on the
 true labels alone. Name data sets or teachers to run only those, as in a second process.
+
+``chosen.json`` has the places in each pool of the frames that ``auto`` of release 0.2 chose. Delete
+it and the trials to measure with today's selector.
 """
 
+import json
 import sys
 from functools import cache, lru_cache
 from itertools import product
@@ -20,7 +24,7 @@ from torchdpp.comparison.judges import JudgedFrames
 from torchdpp.comparison.network_judge import NETWORK_VERSION, NetworkJudge
 from torchdpp.comparison.statistics import errors
 from torchdpp.potentials.quick_network import TrainingSet, descend, train
-from torchdpp.selectors.auto import Auto
+from torchdpp.storage.whole_files import write_text
 from torchdpp.structures.supervision import labels_of
 
 HERE = Path(__file__).resolve().parent
@@ -33,11 +37,9 @@ ARMS = (
     ("chgnet", "auto", 1),
     ("none", "auto", 1),
     ("none", "random", 6),
-    ("none", "random", 20),
     ("chgnet", "random", 1),
-    ("sevennet", "auto", 1),
 )
-VERSION = f"{Auto.version}.{NETWORK_VERSION}.2"  # Raise the last after a change to relabel.
+RELABEL_VERSION = 2  # Raise it after a change to relabel.
 TRIALS = TrialTable(
     HERE / "trials.csv",
     ("data", "teacher", "method", "times", "seed"),
@@ -60,9 +62,17 @@ def judge_of(name: str) -> NetworkJudge:
 def labelled_frames(name: str, method: str, times: int, seed: int) -> torchdpp.Pool:
     """A pool that is smaller than the budget is labelled whole."""
     pool = pool_and_test(name)[0]
+    record, case = HERE / "chosen.json", f"{name} {method} {times} {seed}"
+    chosen = json.loads(record.read_text()) if record.exists() else {}
+    if case in chosen:
+        return pool[np.array(chosen[case].split(), dtype=int)]
     budget = min(times * LABELLED_ATOMS, pool.atom_counts.sum())
     prepared = torchdpp.PreparedPool(pool, torchdpp.Curation(method, cost="atoms", cache=True))
-    return prepared.draw(None, seed, budget=budget).frames
+    selection = prepared.draw(None, seed, budget=budget)
+    if method == "auto":
+        chosen[case] = " ".join(map(str, selection.indices.tolist()))
+        write_text(record, json.dumps(chosen, indent=0) + "\n")
+    return selection.frames
 
 
 def trial(name: str, teacher: str, method: str, times: int, seed: int) -> list[float]:
@@ -85,8 +95,10 @@ def main() -> None:
     names = [word for word in sys.argv[1:] if word in SETS] or SETS
     teachers = [word for word in sys.argv[1:] if word not in SETS]
     arms = [arm for arm in ARMS if arm[0] in teachers or not teachers]
-    cases = product(names, arms, range(SEEDS))
-    rows = [TRIALS.row((name, *arm, seed), VERSION, trial) for name, arm, seed in cases]
+    rows = []
+    for name, arm, seed in product(names, arms, range(SEEDS)):
+        version = f"{NETWORK_VERSION}.{0 if arm[0] == 'none' else RELABEL_VERSION}"
+        rows.append(TRIALS.row((name, *arm, seed), version, trial))
     if sys.argv[1:]:
         return
     summary = []
