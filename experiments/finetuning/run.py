@@ -12,6 +12,7 @@ from itertools import product
 from pathlib import Path
 
 import numpy as np
+from ase.data import chemical_symbols
 
 import torchdpp
 from experiments.networks.run import mace
@@ -97,7 +98,7 @@ def linear(name: str, seed: int) -> Outcome:
 def as_it_comes(name: str, seed: int) -> Outcome:
     """Only its reference energies are fitted to the labels."""
     frames, test = labelled_frames(name, "auto", 1, seed), pool_and_test(name)[1]
-    elements = sorted({*frames.elements, *test.elements})
+    elements = sorted({*frames.elements, *test.elements}, key=chemical_symbols.index)
     known, asked = (element_counts(p, elements) / p.atom_counts[:, None] for p in (frames, test))
     model, store = load_teacher("sevennet"), FeatureStore(True, None)  # All seeds share a pass.
     of_frames, found = (predict(model, some, store, stress=True) for some in (frames, test))
