@@ -29,7 +29,7 @@ from torchdpp.structures.pool import element_counts
 from torchdpp.structures.supervision import Values, labels_of
 
 HERE = Path(__file__).resolve().parent
-VERSION = 2  # Raise it after a change to the defaults of fine-tuning.
+VERSION = 3  # Raise it after a change to the defaults of fine-tuning.
 WORK = HERE / "work" / str(VERSION)
 SEEDS, MACE_SETS, BASELINE = 3, ("wbe", "acac"), "quick_x20"
 METRICS = ("force_rmse", "force_mae", "energy_rmse", "energy_mae")

@@ -20,6 +20,7 @@ from torchdpp_models.construction import Checkpoint
 from torchdpp_models.metrics import has_label, label_weights
 from torchdpp_models.potential import Potential
 from torchdpp_models.replay import Frame, Replay, as_atoms, frames_of
+from torchdpp_models.soap import Soap
 
 log = logging.getLogger("torchdpp")
 
@@ -39,7 +40,7 @@ class FineTuned(Potential):
     Args:
         pretrained: A name such as ``sevennet``, ``chgnet:r2scan`` or ``mace:PATH``, or the
             checkpoint of an earlier fine-tuning. It is opened when training starts.
-        learning_rate: The highest that Adam takes. The default depends on the package.
+        learning_rate: The highest that the optimiser takes. The default depends on the package.
         replay: Files of other structures. Each step also trains on some of them, with the labels
             that the model gave them before it was tuned. Their own labels are not read.
         replay_weight: Of the loss on those, beside that on the true labels.
@@ -57,9 +58,9 @@ class FineTuned(Potential):
         learning_rate: float | None = None,
         replay: str | list[str] | None = None,
         replay_weight: float = 0.5,
-        energy_weight: float = 3.0,
+        energy_weight: float = 1.0,
         forces_weight: float = 1.0,
-        stress_weight: float = 1.0,
+        stress_weight: float = 0.3,
     ) -> None:
         self._absent: set[str] = set()
         super().__init__(None, None, energy_weight, forces_weight, stress_weight)
@@ -179,8 +180,7 @@ class FineTuned(Potential):
         self.energy_scale.fill_(1.0)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        free = [weights for weights in self.parameters() if weights.requires_grad]
-        return torch.optim.Adam(free, self._highest_rate(), foreach=True)
+        return Soap(self, self._highest_rate())
 
     def _highest_rate(self) -> float:
         return self.learning_rate or self.network.learning_rate

@@ -57,10 +57,11 @@ def relabel(
     Args:
         pool: Paths, a ``Pool`` or a list of ``Atoms``. Its own labels are not used.
         given: The frames with true labels, in any of those forms. They need not be in the pool.
+        teacher: A pretrained model's name, a checkpoint or an ASE calculator.
         output: An extended XYZ file for the frames that any trainer can learn from. For
             ``train.xyz``, those that lack an energy or forces go to ``train.set-aside.xyz``.
         progress: As for :func:`select_frames`.
-        meter: In place of that, it opens a display of progress from a label and a total.
+        meter: For the command line's progress bars.
 
     Returns:
         Every frame of the pool, in order. Its ``label_source`` is ``"reference"`` if all its labels

@@ -35,7 +35,7 @@ Data = dict[str, Tensor]  # Each of the package's modules updates this. The feat
 class SevenNet(PretrainedNetwork):
     """Its features are the input of its readout. A variant is a name or a checkpoint."""
 
-    package, learning_rate = "sevenn", 4e-3
+    package, learning_rate = "sevenn", 1e-2
     fixed = ("edge_embedding.", "rescale_atomic_energy.", ".denominator")
     _types: Tensor
 
