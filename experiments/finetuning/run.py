@@ -107,8 +107,8 @@ def as_it_comes(name: str, seed: int) -> Outcome:
     return Values(energies, found.forces), 0.0
 
 
-def quick(name: str, seed: int) -> Outcome:
-    frames, judge, start = labelled_frames(name, "random", 20, seed), judge_of(name), cpu_seconds()
+def quick(name: str, seed: int, method: str = "random", times: int = 20) -> Outcome:
+    frames, judge, start = labelled_frames(name, method, times, seed), judge_of(name), cpu_seconds()
     return judge.trained_on(frames, seed)[0], cpu_seconds() - start
 
 
@@ -121,6 +121,7 @@ def mace_from_scratch(name: str, seed: int) -> Outcome:
 ARMS: dict[str, Callable[[str, int], Outcome]] = {
     "tuned": tuned,
     BASELINE: quick,
+    "quick": partial(quick, method="auto", times=1),
     "student": student,
     "as_it_comes": as_it_comes,
     "tuned_on_random": partial(tuned, method="random"),

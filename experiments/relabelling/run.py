@@ -37,7 +37,6 @@ ARMS = (
     ("chgnet", "auto", 1),
     ("none", "auto", 1),
     ("none", "random", 6),
-    ("chgnet", "random", 1),
 )
 RELABEL_VERSION = 2  # Raise it after a change to relabel.
 TRIALS = TrialTable(

@@ -11,7 +11,13 @@ from pathlib import Path
 import numpy as np
 
 import torchdpp
-from experiments.relabelling.run import LABELLED_ATOMS, SETS, labelled_frames, pool_and_test
+from experiments.relabelling.run import (
+    LABELLED_ATOMS,
+    RELABEL_VERSION,
+    SETS,
+    labelled_frames,
+    pool_and_test,
+)
 from experiments.trial_table import TrialTable
 from torchdpp.descriptors.cache import FeatureStore
 from torchdpp.potentials.names import load_teacher
@@ -19,7 +25,6 @@ from torchdpp.potentials.teacher import predict
 from torchdpp.relabelling.stand_ins import make_stand_ins
 from torchdpp.structures.supervision import labels_of
 
-VERSION = 1  # Raise it after a change to relabel.
 LABELS = ("auto", "random", "one_group", "smallest")
 FLOOR = 0.001  # eV/Å. It is added to both errors of a group, since symmetry makes some zero.
 TRIALS = TrialTable(
@@ -55,10 +60,10 @@ def trial(name: str, labels: str) -> list[float]:
         return (ours[atoms].mean() ** 0.5 + FLOOR) / (theirs[atoms].mean() ** 0.5 + FLOOR)
 
     worst, verdict = max(ratio(groups == group) for group in set(groups)), stand_ins.verdict
-    real_over_printed = ours.mean() ** 0.5 / verdict.errors.force
+    real_over_printed = ours.mean() ** 0.5 / verdict.force_error
     return [ratio(slice(None)), worst, verdict.outside, not verdict.doubts, real_over_printed]
 
 
 if __name__ == "__main__":
     for case in product(sys.argv[1:] or SETS, LABELS):
-        print(TRIALS.row(case, VERSION, trial), flush=True)
+        print(TRIALS.row(case, RELABEL_VERSION, trial), flush=True)

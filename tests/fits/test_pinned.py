@@ -78,7 +78,9 @@ def judge(forces):
 def correction(caplog):
     with caplog.at_level(logging.INFO, "torchdpp"):
         frames = relabel(UNSEEN, uneven_frames(), StretchedEMT())
-    return predictions(frames), list(map(float, re.findall(r"([\d.]+) meV", caplog.text)))
+    return predictions(frames), list(
+        map(float, re.findall(r"(?:force|energy) ([\d.]+) meV", caplog.text))
+    )
 
 
 def label_check():
@@ -105,7 +107,7 @@ def test_the_linear_judge(forces):
 
 def test_a_teacher_s_correction(caplog, monkeypatch):
     # The release did not fade it, so the fit alone is compared.
-    monkeypatch.setattr(Fading, "blended", lambda self, plain, corrected, places: corrected)
+    monkeypatch.setattr(Fading, "blended", lambda self, plain, corrected, *_: corrected)
     labels, printed_errors = correction(caplog)
     assert_as_released("correction", labels, 1e-5)
     assert_as_released("correction_errors", printed_errors, 1e-3)

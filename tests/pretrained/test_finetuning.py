@@ -29,6 +29,7 @@ from torchdpp import (
 from torchdpp.cli.main import main
 from torchdpp.relabelling import stand_ins
 from torchdpp_models import FineTuned
+from torchdpp_models.soap import Soap
 
 OFFSETS = {"Cu": -400.0, "Au": 30.0}
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -203,3 +204,20 @@ def test_what_cannot_be_tuned_is_named(tmp_path):
     for name, frames, message in cases:
         with pytest.raises(ValueError, match=message):
             tuned(FineTuned(name), frames)
+
+
+def test_soap_learns_a_badly_scaled_matrix_that_adam_does_not():
+    """The inputs' scales lie along turned axes, which Adam's own scaling cannot see."""
+    torch.manual_seed(0)
+    turn = torch.linalg.qr(torch.randn(12, 12)).Q
+    inputs = torch.randn(200, 12) * torch.logspace(0, -2, 12) @ turn
+    true, errors = torch.randn(5, 12), []
+    for make in (Soap, lambda layer, lr: torch.optim.Adam(layer.parameters(), lr)):
+        layer = torch.nn.Linear(12, 5, bias=False)
+        optimiser = make(layer, 0.1)
+        for _ in range(150):
+            optimiser.zero_grad()
+            (layer(inputs) - inputs @ true.T).square().mean().backward()
+            optimiser.step()
+        errors.append((layer.weight.detach() - true).norm())
+    assert errors[0] < errors[1] / 2

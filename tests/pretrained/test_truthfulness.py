@@ -67,7 +67,7 @@ def test_within_the_true_labels_the_error_is_small_and_as_printed_or_in_doubt(ca
             assert error(result, pool, kind) < error(by_the_teacher(pool), pool, kind) / 2
         assert "RMSE on 17 held-out frames" in caplog.text
         if "cannot tell" not in caplog.text:
-            printed = re.search(r"corrected MorsePotential: force ([\d.]+)", caplog.text)[1]
+            printed = re.search(r"expect a force RMSE of about ([\d.]+)", caplog.text)[1]
             assert 0.5 < float(printed) / (1e3 * error(result, pool)) < 2
             told += 1
     assert told

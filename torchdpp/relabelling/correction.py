@@ -37,7 +37,8 @@ class Corrected(NamedTuple):
 
     labels: Predictions
     distances: np.ndarray  # [frames]: from the true labels, whose edge is at one
-    withheld: np.ndarray  # [atoms, 3]: the part of the forces' correction that has faded away
+    nearest: np.ndarray  # [atoms]: the most similar atom with true labels, or -1
+    withheld: np.ndarray  # [atoms, 3]: the part of the forces' correction that was left out
 
 
 @dataclass(frozen=True)
@@ -85,25 +86,28 @@ class Correction:
         corrected = predicted if self._solution is None else self._whole(predicted, self._solution)
         self._factor = 1.0 if is_tuned else _only_factor(predicted, corrected)
         plain = self._plain(predicted, self._everyone)
-        self.fading = Fading(fingerprints_of(predicted.frames), plain, corrected)
+        self.fading = Fading(fingerprints_of(predicted.frames), plain)
+        self._without_folds = [] if is_tuned else self._solved_without_folds(self.fit)
 
     def apply(self, predicted: Predictions, progress: Progress) -> Corrected:
         """Correct the teacher's predictions for any frames."""
+        counts, zeros = predicted.frames.atom_counts, np.zeros_like(predicted.forces)
         result = Corrected(
-            _blank(predicted), np.empty(len(predicted.frames)), np.zeros_like(predicted.forces)
+            _blank(predicted), np.empty(len(counts)), np.empty(len(zeros), int), zeros
         )
-        counts = predicted.frames.atom_counts
         for run in runs_of(counts, ATOMS_BETWEEN_REPORTS):
             some = predicted.take(run)
             better = self._plain(some, self._everyone)
-            places = self.fading.places(fingerprints_of(some.frames))
+            distances, nearest = self.fading.places(fingerprints_of(some.frames))
             atoms = slice(counts[: run.start].sum(), counts[: run.stop].sum())
             if self._solution is not None:
                 whole = self._whole(some, self._solution)
-                better = self.fading.blended(better, whole, places)
+                changes = whole.forces - better.forces
+                trust = self.fading.trust(better, changes, self._variances(some), nearest)
+                better = self.fading.blended(better, whole, distances, trust)
                 result.withheld[atoms] = whole.forces - better.forces
             _put(result.labels, run, atoms, better)
-            result.distances[run] = places.distances
+            result.distances[run], result.nearest[atoms] = distances, nearest
             progress(run.stop - run.start)
         return result
 
@@ -112,20 +116,18 @@ class Correction:
 
         An energy is NaN if the other frames do not fix its reference.
         """
-        fit, whole = self.fit if with_teacher else _without_teacher(self.fit), self.predicted
+        whole, solutions = self.predicted, self._without_folds
+        if not with_teacher:  # The factor takes all of the teacher away.
+            alone = self._solved_without_folds(_without_teacher(self.fit))
+            solutions = [torch.cat([solution, solution.new_tensor([-1.0])]) for solution in alone]
         plain, corrected = _blank(whole), _blank(whole)
         compositions = element_counts(whole.frames, self.basis.elements)
         has_energy = np.isfinite(labels_of(whole.frames).energies)
         for fold in range(min(FOLDS, len(whole.frames))):
             frames = np.arange(len(whole.frames)) % FOLDS == fold
             unseen = whole.take(frames)
-            better = as_it_is = self._plain(unseen, ~frames)
-            if not (with_teacher and self.is_tuned):
-                others = [part for part in range(PARTS) if part % FOLDS != fold]
-                solution = fit.refolded(others, FOLDS).solve()
-                if not with_teacher:  # The factor takes all of the teacher away.
-                    solution = torch.cat([solution, solution.new_tensor([-1.0])])
-                better = self._whole(unseen, solution)
+            as_it_is = self._plain(unseen, ~frames)
+            better = self._whole(unseen, solutions[fold]) if solutions else as_it_is
             atoms = frames.repeat(whole.frames.atom_counts)
             _put(plain, frames, atoms, as_it_is)
             _put(corrected, frames, atoms, better)
@@ -133,7 +135,20 @@ class Correction:
             corrected.energies[frames & ~is_known] = np.nan
         if not with_teacher:
             return corrected
-        return self.fading.blended(plain, corrected, self.fading.places())
+        return self.fading.blended(plain, corrected, self.fading.own_distances())
+
+    def _solved_without_folds(self, fit: LinearFit) -> list[Tensor]:
+        """A solution for each fold of the labelled frames, from the other ones."""
+        count = len(self.predicted.frames)
+        return [
+            fit.refolded([part for part in range(PARTS) if part % FOLDS != fold], FOLDS).solve()
+            for fold in range(min(FOLDS, count) if count > 1 else 0)
+        ]
+
+    def _variances(self, predicted: Predictions) -> np.ndarray:
+        """``[atoms, 3]``: the jackknife's, of the corrected forces. One labelled frame has none."""
+        forces = [self._whole(predicted, solution).forces for solution in self._without_folds]
+        return (len(forces) - 1) * np.var(forces, axis=0) if forces else 0 * predicted.forces
 
     def _plain(self, predicted: Predictions, fitted: np.ndarray) -> Predictions:
         """The teacher on the reference energies of the ``fitted`` labelled frames."""

@@ -1,6 +1,6 @@
 """How far frames are from the true labels, and how much of the correction each of them gets."""
 
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,19 +12,8 @@ from torchdpp.structures.supervision import labels_of
 NEAREST_EDGE, FURTHEST_EDGE = 0.8, 4.0
 # Small cells say nothing of how an atom's further neighbours act, since those are its own images.
 LARGER_CELL, LARGE_CELL = 3, 32
-MAX_CHANGE = 2.0  # of a frame's forces, beside the teacher's usual error on forces of that size
-
-
-class Places(NamedTuple):
-    """Where some frames lie. Each is ``[frames]``.
-
-    Attributes:
-        distances: From the true labels. Above one, a frame is outside them.
-        weights: The share of the correction that a frame gets.
-    """
-
-    distances: np.ndarray
-    weights: np.ndarray
+NOISE = 1.5  # The variance between fits to other frames understates a fit's error by about this.
+MAX_CHANGE = 2.0  # of the squared change of forces, over the teacher's likely squared error
 
 
 class Fading:
@@ -33,64 +22,77 @@ class Fading:
     Args:
         sites: Those of the labelled frames.
         plain: The teacher's predictions for those frames.
-        corrected: The same, with the whole correction.
     """
 
-    def __init__(self, sites: Fingerprints, plain: Predictions, corrected: Predictions) -> None:
-        self.sites, errors = sites, labels_of(plain.frames).forces - plain.forces
-        has_label = np.isfinite(errors)
-        errors, changes = np.nan_to_num(errors), (corrected.forces - plain.forces) * has_label
-        # A fit to all frames can harm some of them, and then it is no better for their like.
-        squares = _by_frame(changes**2, sites)
-        best = _by_frame(changes * errors, sites) / squares.clip(min=1e-12)
-        self._merits = np.where(squares > 1e-12, best.clip(0, 1), 1.0)
-        forces = (plain.forces**2)[has_label].sum()
-        self._error_share = (errors**2).sum() / forces if forces > 0 else np.inf
-
+    def __init__(self, sites: Fingerprints, plain: Predictions) -> None:
+        self.sites, self._forces = sites, plain.forces
+        self._errors = np.nan_to_num(labels_of(plain.frames).forces - plain.forces)
+        self._novelties = _mean_novelties(sites, *site_distances(sites, None))
         # Frames count by the teacher's errors in them, as those are what the correction learns.
-        counts = _by_frame(np.linalg.norm(errors, axis=1, keepdims=True), sites) + 1e-9
-        novelties, _ = self._novelties(sites, None)
-        usual = np.quantile(novelties, 0.5, weights=counts, method="inverted_cdf")
+        counts = np.add.reduceat(np.linalg.norm(self._errors, axis=1), sites.starts) + 1e-9
+        usual = np.quantile(self._novelties, 0.5, weights=counts, method="inverted_cdf")
         self._edge = float(np.clip(2 * usual, NEAREST_EDGE, FURTHEST_EDGE))
 
-    def places(self, sites: Fingerprints | None = None) -> Places:
-        """Of these frames, or else of each labelled frame among the other ones."""
-        known = None if sites is None else self.sites
-        sites = self.sites if sites is None else sites
-        novelties, nearest = self._novelties(sites, known)
-        sizes = sites.counts.clip(max=LARGE_CELL) / self.sites.counts.max()
-        distances = np.maximum(novelties / self._edge, sizes / LARGER_CELL)
-        merits = sites.frame_means(np.where(nearest < 0, 0, self._merits[nearest])[:, None])[:, 0]
-        return Places(distances, merits * (2 - 2 * distances).clip(0, 1))
+    def places(self, sites: Fingerprints) -> tuple[np.ndarray, np.ndarray]:
+        """Where some frames lie.
 
-    def blended(self, plain: Predictions, corrected: Predictions, places: Places) -> Predictions:
-        counts, weights = plain.frames.atom_counts, places.weights
-        changes, starts = corrected.forces - plain.forces, counts.cumsum() - counts
-        # Where forces are small so are the teacher's errors, and a large change is only noise.
-        sizes, squares = (np.add.reduceat(x**2, starts).sum(1) for x in (plain.forces, changes))
-        with np.errstate(divide="ignore", invalid="ignore"):
-            limits = np.fmin(MAX_CHANGE**2 * self._error_share * sizes / squares, 1)
-        stresses = plain.stresses
-        if stresses is not None and corrected.stresses is not None:
-            stresses = stresses + weights[:, None, None] * (corrected.stresses - stresses)
+        Returns:
+            ``[frames]`` distances from the true labels, whose edge is at one, and for each of the
+            ``[atoms]`` the most similar labelled atom, or -1 if its element has none.
+        """
+        atoms = replace(self.sites, counts=np.ones(len(self.sites.numbers), dtype=int))
+        gaps, nearest = site_distances(sites, atoms)
+        sizes = sites.counts.clip(max=LARGE_CELL) / self.sites.counts.max()
+        novelties = _mean_novelties(sites, gaps, nearest)
+        return np.maximum(novelties / self._edge, sizes / LARGER_CELL), nearest
+
+    def own_distances(self) -> np.ndarray:
+        """``[frames]``: of each labelled frame from the other ones."""
+        return self._novelties / self._edge
+
+    def trust(
+        self, plain: Predictions, changes: np.ndarray, variances: np.ndarray, nearest: np.ndarray
+    ) -> np.ndarray:
+        """``[frames]``: the share of the change of their forces that is not likely to be noise.
+
+        Args:
+            plain: The teacher's predictions.
+            changes: ``[atoms, 3]``: what the whole correction adds to its forces.
+            variances: ``[atoms, 3]``: of those changes, had other frames been labelled.
+            nearest: As ``places`` gives it.
+        """
+        counts = plain.frames.atom_counts
+
+        def by_frame(values: np.ndarray) -> np.ndarray:
+            return np.add.reduceat(values.sum(axis=1), counts.cumsum() - counts) + 1e-20
+
+        squares = by_frame(changes**2)
+        agreement = (1 - NOISE * by_frame(variances) / squares).clip(0, 1)
+        # The teacher errs as it does on similar labelled atoms, or less if the forces are smaller.
+        calmer = by_frame(plain.forces**2) / by_frame(self._forces[nearest] ** 2)
+        likely = by_frame(self._errors[nearest] ** 2) * calmer.clip(max=1)
+        return agreement * (MAX_CHANGE * likely / squares).clip(max=1)
+
+    def blended(
+        self,
+        plain: Predictions,
+        corrected: Predictions,
+        distances: np.ndarray,
+        trust: np.ndarray | float = 1.0,
+    ) -> Predictions:
+        """Only the forces depend on the trust, so that similar frames get similar energies."""
+        assert plain.stresses is not None and corrected.stresses is not None
+        weights = (2 - 2 * distances).clip(0, 1)
+        of_atoms = (weights * trust).repeat(plain.frames.atom_counts)
         return Predictions(
             plain.frames,
             plain.energies + weights * (corrected.energies - plain.energies),
-            plain.forces + (weights * limits).repeat(counts)[:, None] * changes,
+            plain.forces + of_atoms[:, None] * (corrected.forces - plain.forces),
             None,
-            stresses,
+            plain.stresses + weights[:, None, None] * (corrected.stresses - plain.stresses),
         )
 
-    @staticmethod
-    def _novelties(
-        sites: Fingerprints, known: Fingerprints | None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Each frame's mean novelty, and for each atom the known frame that is nearest."""
-        distances, nearest = site_distances(sites, known)
-        of_atoms = novelty_from(sites, distances, nearest).atoms
-        return sites.frame_means(of_atoms[:, None])[:, 0], nearest
 
-
-def _by_frame(values: np.ndarray, sites: Fingerprints) -> np.ndarray:
-    """From ``[atoms, d]`` to the ``[frames]`` sums."""
-    return np.add.reduceat(values.sum(axis=1), sites.starts)
+def _mean_novelties(sites: Fingerprints, gaps: np.ndarray, nearest: np.ndarray) -> np.ndarray:
+    """``[frames]``, from what ``site_distances`` gives."""
+    return sites.frame_means(novelty_from(sites, gaps, nearest).atoms[:, None])[:, 0]

@@ -141,7 +141,7 @@ def make_stand_ins(
     raw = predict(teacher, frames, store, stress=True)
     with store.meter("Correcting", len(frames)) as advance:
         corrected = correction.apply(raw, advance)
-    better, distances, _ = corrected
+    better, distances = corrected.labels, corrected.distances
     absurd = better.absurd(max_force, max_energy) | raw.absurd(max_force, max_energy)
     is_judged = np.ones(len(frames), dtype=bool) if is_used is None else is_used.copy()
     is_judged[list(absurd)] = False

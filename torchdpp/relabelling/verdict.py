@@ -19,8 +19,7 @@ from torchdpp.warning_classes import DataWarning
 HELPFUL = 0.97  # The teacher helps if it leaves at most this share of the error without it.
 FEWEST_FRAMES = 10  # With fewer, one odd frame decides an RMSE.
 MOST_OUTSIDE = 0.1  # of the pool's frames or atoms
-LIKE_FORCES = (0.6, 1.25)  # Errors grow with forces, so the pool's must be of the measured size.
-NEGLIGIBLE = 1e-4  # eV/Å
+LIKE_FORCES = (0.6, 1.4)  # Errors grow with forces, so the pool's must be of the measured size.
 log = logging.getLogger("torchdpp")
 
 
@@ -57,14 +56,13 @@ class Verdict:
 
     Attributes:
         outside: The share of them that lies outside the true labels.
-        frames: How many frames with true labels were held out.
-        errors: Of the stand-ins for those.
-        doubts: Why those errors may not be the pool's. With none, they are within a factor of two.
+        force_error: Their likely RMSE in eV/Å. Each atom is taken to have the held-out error of the
+            most similar atom with true labels, and to lack what was left out of its correction.
+        doubts: Why that error may be wrong. With none, it is within a factor of two.
     """
 
     outside: float
-    frames: int
-    errors: Errors
+    force_error: float
     doubts: list[str]
 
 
@@ -86,20 +84,22 @@ def give_verdict(
         is_judged: Which frames of the pool depend on their stand-ins.
         name: The teacher's.
     """
-    withheld = _rms(corrected.withheld[is_judged.repeat(pool.frames.atom_counts)])
+    atoms = is_judged.repeat(pool.frames.atom_counts)
+    nearest, withheld = corrected.nearest[atoms], corrected.withheld[atoms]
     pool, distances = pool.take(is_judged), corrected.distances[is_judged]
     count = int(is_unseen.sum()) if len(is_unseen) > 1 else 0
-    is_outside, doubts = distances > 1, []
-    errors, held_out = Errors(np.nan, np.nan, np.nan), None
+    labelled, is_outside = correction.predicted, distances > 1
+    gaps = np.full_like(labelled.forces, np.nan)  # They stay so where no atom is held out.
     if count:
-        held_out = correction.held_out(with_teacher=True).take(is_unseen)
-        errors = Errors.of(held_out)
-        _tell_of_errors(errors, correction, is_unseen, name)
+        held_out = correction.held_out(with_teacher=True)
+        _tell_of_errors(Errors.of(held_out.take(is_unseen)), correction, is_unseen, name)
+        gaps = held_out.forces - labels_of(labelled.frames).forces
+        gaps[~is_unseen.repeat(labelled.frames.atom_counts)] = np.nan
     if len(is_unseen) == 1:
         message = "With one labelled frame, the error of the stand-in labels cannot be measured."
         warnings.warn(message, DataWarning, stacklevel=2)
     if len(distances) == 0:
-        return Verdict(0.0, count, errors, [])
+        return Verdict(0.0, np.nan, [])
 
     outside = float(is_outside.mean())
     treatment = "the teacher may be no better than before it was trained"
@@ -110,36 +110,30 @@ def give_verdict(
         f"{len(distances):,}) lie outside the true labels."
         + (f" There, {treatment}." if is_outside.any() else "")
     )
-    if held_out is None:
-        doubts.append("no frame with true labels could be held out")
+    error, doubts = float(np.hypot(_rms(gaps[nearest]), _rms(withheld))), []
+    if np.isnan(error):
+        doubts.append("no true forces like the pool's could be held out")
     elif count < FEWEST_FRAMES:
         doubts.append(f"{_frames(count)} too few to trust, and it takes {FEWEST_FRAMES}")
-    elif _worst_share(held_out) > 0.5:
-        doubts.append("one held-out frame has most of the measured error")
     if max(outside, np.average(is_outside, weights=pool.frames.atom_counts)) > MOST_OUTSIDE:
         doubts.append("too much of the pool is unlike the true labels")
-    elif withheld > max(errors.force, NEGLIGIBLE):
-        doubts.append("the correction has faded by more than the measured error")
-    if count and (measured := _rms(correction.predicted.take(is_unseen).forces)) > 0:
-        ratio = _rms(pool.forces) / measured
+    if not np.isnan(error):
+        measured = labelled.forces[nearest][np.isfinite(gaps[nearest])]
+        ratio = _rms(pool.forces) / max(_rms(measured), 1e-6)
         if not LIKE_FORCES[0] <= ratio <= LIKE_FORCES[1]:
-            doubts.append(f"the pool's forces are {ratio:.2g} times those of the held-out frames")
+            doubts.append(f"the pool's forces are {ratio:.2g} times those of similar true labels")
     if doubts:
         log.info(
             f"relabel cannot tell the stand-ins' error on the pool: {'; '.join(doubts)}. "
             "To learn it, label some frames of the pool that are chosen at random."
         )
     else:
-        log.info("The pool is like the held-out frames, so expect about their error of force.")
-    return Verdict(outside, count, errors, doubts)
-
-
-def _worst_share(predicted: Predictions) -> float:
-    """Of the squared errors of force, that in the worst frame."""
-    counts = predicted.frames.atom_counts
-    squares = np.nan_to_num(predicted.forces - labels_of(predicted.frames).forces) ** 2
-    by_frame = np.add.reduceat(squares.sum(axis=1), counts.cumsum() - counts)
-    return float(by_frame.max() / max(by_frame.sum(), 1e-12))
+        log.info(
+            f"On the pool, expect a force RMSE of about {1e3 * error:,.1f} meV/Å, to within a "
+            "factor of two. That is from the held-out atoms that are most like the pool's. "
+            "The other errors above may not hold for the pool."
+        )
+    return Verdict(outside, error, doubts)
 
 
 def _tell_of_errors(
