@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 MOMENTUM, MEMORY = 0.9, 0.99  # Adam's two betas
 STEPS_BETWEEN_BASES, FIRST_STEPS = 20, 3  # Each of the first steps finds new eigenvectors.
-LONGEST_SIDE = 400  # A longer side of a matrix keeps its own axes, since eigenvectors cost too much.
+LONGEST_SIDE = 400  # A longer side keeps its own axes, since its eigenvectors cost too much.
 
 Shape = tuple[int, ...]
 
