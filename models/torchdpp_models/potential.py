@@ -53,16 +53,7 @@ class Trainable(SiteModel):
         return self.potential(self.graph_of(batch)).features is not None
 
     def calibrate(self, batches: Iterable[Batch]) -> None:
-        """The references take up what the potential misses at the start, and nothing is scaled."""
-
-        def less_the_potential(batch: Batch) -> Batch:
-            batch = batch.clone().to(self.device)
-            with torch.no_grad():
-                batch.energy = batch.energy - self(batch, forces=False)["energy"]
-            return batch
-
-        super().calibrate(map(less_the_potential, batches))
-        self.energy_scale.fill_(1.0)
+        self.calibrate_on_residuals(batches)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.Adam(self.parameters(), self.learning_rate)

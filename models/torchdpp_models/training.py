@@ -197,6 +197,20 @@ class SiteModel(Constructible):
         self.energy_scale.fill_(sums.energy_scale())
         self.calibrated.fill_(True)
 
+    def calibrate_on_residuals(self, batches: Iterable[Batch]) -> None:
+        """For a model in eV: the references take up what it misses, and nothing is scaled."""
+        before = self.reference_energies.clone()
+
+        @torch.no_grad()
+        def less_own_energy(batch: Batch) -> Batch:
+            batch = batch.clone().to(self.device)
+            batch.energy = batch.energy - self(batch, forces=False)["energy"]
+            return batch
+
+        SiteModel.calibrate(self, map(less_own_energy, batches))
+        self.reference_energies += before
+        self.energy_scale.fill_(1.0)
+
     def _needs_stress(self, batch: Batch) -> bool:
         return self.weights["stress"] > 0 and bool(batch.has_stress.any())
 

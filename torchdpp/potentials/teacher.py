@@ -15,9 +15,10 @@ from torchdpp.descriptors.cache import FeatureStore
 from torchdpp.descriptors.describers import Describer
 from torchdpp.numerics.rows import Rows
 from torchdpp.potentials.contract import SitePotential, evaluate_frames
+from torchdpp.structures.geometry import Geometry
 from torchdpp.structures.labels import energy_of_forces
 from torchdpp.structures.neighbours import closest_approach
-from torchdpp.structures.pool import Pool, element_counts, geometry_of, place_of
+from torchdpp.structures.pool import Pool, geometry_of, place_of
 
 MAX_FORCE = 100.0  # eV/Å
 MAX_ENERGY = 10.0  # eV/atom
@@ -174,12 +175,10 @@ class Predictions:
             return {}
         peaks = np.maximum.reduceat(np.linalg.norm(self.forces, axis=1), counts.cumsum() - counts)
         is_finite = np.isfinite(peaks) & np.isfinite(self.energies)
-        gaps = np.zeros(len(counts))
-        if is_finite.any():
-            shares = element_counts(self.frames[is_finite]) / counts[is_finite, None]
-            gaps[is_finite] = robust_residuals(shares, (self.energies / counts)[is_finite])
+        geometry = geometry_of(self.frames)
+        gaps = relative_energies(geometry, np.where(is_finite, self.energies / counts, np.nan))
         # A lone atom lies far above a solid, and is a reference that trainers ask for.
-        gaps[(counts == 1) & (gaps > 0) & ~geometry_of(self.frames).pbc.any(axis=1)] = 0
+        gaps[(counts == 1) & (gaps > 0) & ~geometry.pbc.any(axis=1)] = 0
         for frame in np.flatnonzero(abs(gaps) > max_energy).tolist():
             causes[frame] = f"an energy {gaps[frame]:+.3g} eV/atom from the usual (--max-energy)"
         for frame in np.flatnonzero(peaks > max_force).tolist():
@@ -229,11 +228,22 @@ def predict(
     return Predictions(frames, energies, forces, features if features.width else None)
 
 
-def robust_residuals(design: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """Of a fit that minimises their absolute values, and so ignores a few wild ones."""
+def relative_energies(geometry: Geometry, energies: np.ndarray) -> np.ndarray:
+    """Energies per atom less what is usual for each composition. NaN stays.
+
+    The fit minimises the absolute values of these, and so ignores a few wild ones.
+    """
+    relative, is_known = energies.copy(), ~np.isnan(energies)
+    if not is_known.any():
+        return relative
+    elements, kinds = np.unique(geometry.numbers, return_inverse=True)
+    shares = np.zeros((len(geometry), len(elements)))
+    np.add.at(shares, (geometry.owners(), kinds), 1 / geometry.counts.repeat(geometry.counts))
+    shares, targets = shares[is_known], energies[is_known]
     residuals = targets - np.median(targets)
     for _ in range(20):
         scales = np.maximum(abs(residuals), 0.1) ** -0.5
-        solution = np.linalg.lstsq(design * scales[:, None], targets * scales, rcond=None)[0]
-        residuals = targets - design @ solution
-    return residuals
+        solution = np.linalg.lstsq(shares * scales[:, None], targets * scales, rcond=None)[0]
+        residuals = targets - shares @ solution
+    relative[is_known] = residuals
+    return relative

@@ -10,7 +10,7 @@ from ase.data import chemical_symbols
 from torchdpp.descriptors.novelty import COVERED, Fingerprints, fingerprints_of
 from torchdpp.numerics.rows import Rows
 from torchdpp.numerics.seeds import generator
-from torchdpp.potentials.teacher import robust_residuals
+from torchdpp.potentials.teacher import relative_energies
 from torchdpp.progress import Meter
 from torchdpp.reports.explorer import LABELLED, POOL, Explorer, map_places, stacked
 from torchdpp.structures.geometry import Geometry
@@ -86,17 +86,6 @@ def read_labels(pool: Pool) -> ReadLabels:
                 forces[starts[index] : starts[index] + len(atoms)] = np.clip(label, -1e9, 1e9)
     has_forces = np.isfinite(forces[starts, 0])
     return ReadLabels(energies, forces, has_forces, is_model_labelled, unconverged, problems)
-
-
-def relative_energies(geometry: Geometry, energies: np.ndarray) -> np.ndarray:
-    """Energies per atom less what is usual for each composition. NaN stays."""
-    elements, kinds = np.unique(geometry.numbers, return_inverse=True)
-    shares = np.zeros((len(geometry), len(elements)))
-    np.add.at(shares, (geometry.owners(), kinds), 1 / geometry.counts.repeat(geometry.counts))
-    relative, is_known = energies.copy(), ~np.isnan(energies)
-    if is_known.any():
-        relative[is_known] = robust_residuals(shares[is_known], energies[is_known])
-    return relative
 
 
 def formulas(sites: Fingerprints) -> list[str]:
