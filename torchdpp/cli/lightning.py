@@ -26,12 +26,16 @@ from torchdpp.cli.printing import say, table
 from torchdpp.curation.settings import Curation
 from torchdpp.potentials.contract import Model
 from torchdpp.potentials.names import is_network_name
-from torchdpp.potentials.trained_frames import TrainedFrames
+from torchdpp.potentials.trained_frames import (
+    TrainedFrames,
+    doubts_about,
+    frames_in_words,
+    limit_of,
+)
 from torchdpp.storage.checkpoints import is_shipped, open_checkpoint
 from torchdpp.storage.configs import find_config, shipped_configs
 from torchdpp.structures.labels import label_of
 from torchdpp.training.datamodule import CurationDataModule
-from torchdpp.training.grounds import doubts_about, frames_in_words, limit_of
 from torchdpp.training.older_names import OlderArguments, todays_name
 from torchdpp.training.trainers import (
     IRRELEVANT,

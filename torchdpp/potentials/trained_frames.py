@@ -1,4 +1,4 @@
-"""What a checkpoint remembers of its training frames, so that errors can be told from them."""
+"""What a checkpoint remembers of its training frames, and why errors on others may flatter it."""
 
 import hashlib
 import math
@@ -17,6 +17,7 @@ from torchdpp.structures.labels import label_of
 from torchdpp.structures.overwriting import frames_in
 from torchdpp.structures.pool import Pool, geometry_chunks
 from torchdpp.structures.states import KEYS, MOMENTS_KEY
+from torchdpp.words import counted
 
 FORMAT_VERSION = 1
 STATE_KEY = "trained_frames"  # in the DataModule's part of a checkpoint
@@ -25,6 +26,8 @@ SAMPLE, TYPICAL = 500, 3  # frames that are looked at, and that are kept
 RARE = 0.05  # A set of elements with a smaller share of the frames is not typical.
 LARGE = 200  # atoms
 LONE = 150.0  # Å^3. An atom with more room is alone. In solid caesium it has 116.
+FEWEST_FRAMES = 10  # With fewer, one odd frame decides an RMSE.
+SMALLER = 0.5  # of the largest training cell's atoms
 
 
 @dataclass(frozen=True)
@@ -154,3 +157,43 @@ def _plain(atoms: Atoms) -> dict[str, object]:
 
 def _restored(fixed: list[int], **arrays: object) -> Atoms:
     return Atoms(**arrays, constraint=FixAtoms(fixed) if fixed else None)
+
+
+def frames_in_words(frames: Pool, role: str) -> str:
+    """As in "12 test frames of 4 to 32 atoms"."""
+    fewest, most = frames.atom_counts.min(), frames.atom_counts.max()
+    sizes = f"{most:,}" if fewest == most else f"{fewest:,} to {most:,}"
+    return f"{counted(len(frames), f'{role} frame')} of {sizes} atom{'s' if most > 1 else ''}"
+
+
+def doubts_about(frames: Pool, role: str, trained: TrainedFrames | None) -> list[str]:
+    """Why errors on these frames cannot be taken at their word, in sentences."""
+    doubts, count = [], len(frames)
+    if count < FEWEST_FRAMES:
+        doubts.append(
+            f"The errors are from only {frames_in_words(frames, role)}. That is too few to trust: "
+            f"use at least {FEWEST_FRAMES}."
+        )
+    if trained is not None and (seen := int(trained.among(frames).sum())):
+        which = f"{seen:,} of the {count:,} {role} frames {'was' if seen == 1 else 'were'}"
+        which = f"Every {role} frame was" if seen == count else which
+        doubts.append(f"{which} trained on, so the errors are lower than on new structures.")
+    return doubts
+
+
+def limit_of(frames: Pool, role: str, trained: TrainedFrames | None) -> str | None:
+    """What errors on these frames leave open, if they are no harder than the training frames."""
+    most = frames.atom_counts.max()
+    if trained is None or most > trained.most_atoms:
+        return None
+    if most < SMALLER * trained.most_atoms:
+        return (
+            f"The {role} cells are all much smaller than the training cells, which have up to "
+            f"{trained.most_atoms:,} atoms, so errors on large cells may be far higher."
+        )
+    if set(frames.groups) <= set(trained.groups):
+        return (
+            f"The {role} frames are of the same groups as the training frames and no larger, so "
+            "they say little about other structures."
+        )
+    return None
