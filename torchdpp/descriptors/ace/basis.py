@@ -1,6 +1,8 @@
 """The values of an ACE basis on blocks of environments."""
 
+import math
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -41,9 +43,14 @@ class Basis:
         is_used = np.arange(self.radials) < np.array(layout.pair_radials)[:, None]
         self.pair_columns = np.flatnonzero(is_used)
         self.products = Products(layout.invariants, self.density_row)
-        self.density_size = self.channels * sum(
-            count * (2 * ell + 1) for ell, count in enumerate(self.radials_by_ell)
+        # The density's rows, among the products of every channel, radial function and harmonic.
+        shape = self.channels, max(self.radials_by_ell), (self.max_ell + 1) ** 2
+        places = np.arange(math.prod(shape)).reshape(shape)
+        by_ell = enumerate(self.radials_by_ell)
+        self._density_places = np.concatenate(
+            [places[:, :count, ell**2 : (ell + 1) ** 2].ravel() for ell, count in by_ell]
         )
+        self.density_size = len(self._density_places)
         self._species_by_number = np.full(len(chemical_symbols), -1)
         self._species_by_number[numbers] = range(len(numbers))
 
@@ -81,48 +88,64 @@ class Basis:
         """``[coefficients, sites]``: the neighbour density on radial times angular functions."""
         weights = radial.new_tensor(self.layout.neighbour_embedding).T[:, sites.neighbour_species]
         weighted = (weights[:, None] * radial[: max(self.radials_by_ell)]).flatten(0, 1)
-        full = weighted.transpose(0, 1) @ angular.permute(1, 2, 0)
-        full = full.unflatten(1, (self.channels, -1)).permute(1, 2, 3, 0)
-        by_ell = [
-            full[:, :count, ell**2 : (ell + 1) ** 2].flatten(0, 2)
-            for ell, count in enumerate(self.radials_by_ell)
-        ]
-        return torch.cat(by_ell)
+        full = (_by_site(weighted) @ _by_site(angular).mT).flatten(1)
+        wanted = torch.from_numpy(self._density_places).to(full.device)
+        return full.gather(1, wanted.expand(len(full), -1)).T.contiguous()
 
     def pair_weights(self, sites: Environments) -> Tensor:
         """``[sites, slots, pairs of channels]``."""
         table = sites.vectors.new_tensor(self.layout.pair_table)
         return table[sites.species[:, None], sites.neighbour_species]
 
-    def describe(self, sites: Environments) -> Tensor:
-        """``[sites, size]``, differentiable in the bonds."""
+    def site_sums(self, sites: Environments) -> SiteSums:
+        """They are differentiable in the bonds."""
         radial, angular = self.bond_functions(sites)
-        pairs = (radial.transpose(0, 1) @ self.pair_weights(sites)).mT
-        return self.columns(SiteSums(sites.species, pairs, self.density(sites, radial, angular)))
+        pairs = self.pair_weights(sites).mT @ _by_site(radial).mT
+        return SiteSums(sites.species, pairs, self.density(sites, radial, angular))
 
-    def columns(self, sums: SiteSums, pooling: Tensor | None = None) -> Tensor:
-        """``[sites, size]``, or the matrix ``pooling`` times that, without forming it."""
-        pairs = sums.pairs.flatten(1)
-        counts = torch.nn.functional.one_hot(sums.species, len(self.numbers)).to(pairs.dtype)
-        if pooling is not None:
-            counts, pairs = pooling @ counts, pooling @ pairs
-        parts = [
-            counts,
-            pairs.index_select(1, torch.from_numpy(self.pair_columns).to(pairs.device)),
-        ]
-        if not self.layout.invariants:
-            return torch.cat(parts, dim=1)
-        products = torch.cat(self.products(sums.density))
-        shares = pairs.new_tensor(self.layout.centre_embedding).T[:, sums.species]
-        for share, places in zip(shares, self.layout.by_centre, strict=True):
-            values = products
-            if not np.array_equal(places, np.arange(len(products))):
-                values = products.index_select(0, torch.from_numpy(places).to(products.device))
-            parts.append((values * share).T if pooling is None else pooling * share @ values.T)
-        return torch.cat(parts, dim=1)
+    def terms(self, sums: SiteSums) -> Tensor:
+        """``[terms, sites]``: a one, the pair sums and the invariants. ``columns`` takes them."""
+        pairs = sums.pairs.flatten(1).T
+        return torch.cat([torch.ones_like(pairs[:1]), pairs, *self.products(sums.density)])
+
+    def columns(self, species: Tensor, terms: Tensor) -> Tensor:
+        """``[sites, size]``. A site's terms may be the sum of those of several of its species."""
+        one_of_each = np.eye(len(self.numbers))
+        table = np.hstack(
+            [one_of_each, np.ones_like(one_of_each[:, :1]), self.layout.centre_embedding]
+        )
+        rows, kinds = (torch.from_numpy(part).to(terms.device) for part in self._column_sources)
+        shares = terms.new_tensor(table).T[:, species].index_select(0, kinds)
+        return (terms.index_select(0, rows) * shares).T
+
+    def frame_sums(self, sums: SiteSums, owners: Tensor) -> tuple[Tensor, Tensor]:
+        """Frames, which may repeat, and ``[frames, size]`` rows that add up to their sites' sums.
+
+        The sites of one frame and species are summed first, so their columns are never formed.
+        """
+        keys, places = (owners * len(self.numbers) + sums.species).unique(return_inverse=True)
+        terms = self.terms(sums)
+        pooled = terms @ torch.nn.functional.one_hot(places).to(terms)
+        return keys // len(self.numbers), self.columns(keys % len(self.numbers), pooled)
+
+    @cached_property
+    def _column_sources(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each column, its term, and the weight of the central element that multiplies it."""
+        count, first_product = len(self.numbers), 1 + self.layout.pair_table.shape[2] * self.radials
+        rows = [np.zeros(count, int), 1 + self.pair_columns]
+        rows += [first_product + places for places in self.layout.by_centre]
+        sizes = [1] * count + [len(part) for part in rows[1:]]
+        return np.concatenate(rows), np.arange(len(sizes)).repeat(sizes)
 
     def density_row(self, factor: Factor) -> int:
         """The density's rows go by l, then by channel, then by n, and then by m."""
         counts = self.radials_by_ell
         before = sum(self.channels * counts[ell] * (2 * ell + 1) for ell in range(factor.ell))
         return before + (factor.channel * counts[factor.ell] + factor.n - 1) * (2 * factor.ell + 1)
+
+
+def _by_site(functions: Tensor) -> Tensor:
+    """From ``[functions, sites, slots]`` to ``[sites, functions, slots]``."""
+    if functions.requires_grad:  # Its gradient would come back strided, which slows all before it.
+        functions.register_hook(lambda slopes: None if slopes is None else slopes.contiguous())
+    return functions.transpose(0, 1)

@@ -100,7 +100,10 @@ class Shells:
             radial = unscaled_radial(t.mul_(self._on_device(is_real)), basis.radials)
             angular = unscaled_harmonics(vectors.div_(lengths), basis.max_ell)
             products = radial[: n.max() + 1].transpose(0, 1) @ angular.permute(1, 2, 0)
-            found = [radial.sum(dim=2).T, products.flatten(1).index_select(1, wanted)]
+            found = [
+                radial.sum(dim=2).T,
+                products.flatten(1).gather(1, wanted.expand(len(shells), -1)),
+            ]
             sums.index_copy_(0, self._on_device(shells), torch.cat(found, dim=1))
         of_radial, of_angular = missing_factors(basis.radials, basis.max_ell)
         factors = np.concatenate([of_radial, of_radial[n] * of_angular[harmonic]])

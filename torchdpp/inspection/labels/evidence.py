@@ -134,20 +134,21 @@ class Design:
     ) -> tuple[np.ndarray, np.ndarray]:
         numbers, owners = torch.from_numpy(part.numbers).long(), torch.from_numpy(part.owners())
         totals = torch.zeros(len(part), self._basis.size, dtype=torch.float64)
-        forces = torch.zeros(len(numbers), 3)
+        forces = torch.zeros(3, len(numbers))
         for block in self._basis.blocks(numbers, self._bonds(part)):
-            frames, places = owners[block.span].unique_consecutive(return_inverse=True)
             with torch.set_grad_enabled(weights is not None):
                 vectors = block.vectors.requires_grad_()
-                sums = torch.nn.functional.one_hot(places).T.float() @ self._basis.describe(block)
-            totals[frames] += sums.detach()
+                frames, sums = self._basis.frame_sums(
+                    self._basis.site_sums(block), owners[block.span]
+                )
+            totals.index_add_(0, frames, sums.detach().double())
             if weights is not None:
-                (by_axis,) = torch.autograd.grad(sums, vectors, weights.expand_as(sums))
-                by_bond = by_axis.permute(1, 2, 0)
-                forces[block.span] += by_bond.sum(dim=1)
-                forces.index_add_(0, block.neighbours.flatten(), by_bond.flatten(0, 1), alpha=-1)
-        return totals.numpy() / part.counts[:, None] * self._prior, forces.numpy()
+                (by_bond,) = torch.autograd.grad(sums, vectors, weights.expand_as(sums))
+                forces[:, block.span] += by_bond.sum(dim=2)
+                forces.scatter_add_(
+                    1, block.neighbours.flatten().expand(3, -1), -by_bond.flatten(1)
+                )
+        return totals.numpy() / part.counts[:, None] * self._prior, forces.T.numpy()
 
     def _bonds(self, part: Geometry) -> Bonds:
-        centres, neighbours, vectors = find_edges(part, self.cutoff)
-        return Bonds(*map(torch.from_numpy, (centres, neighbours, vectors.astype(np.float32))))
+        return Bonds.of(find_edges(part, self.cutoff, any_order=True), dtype=torch.float32)
