@@ -166,18 +166,7 @@ class FineTuned(Potential):
         return total
 
     def calibrate(self, batches: Iterable[Batch]) -> None:
-        """The references take up what the model misses at the start, and nothing is scaled."""
-        before = self.reference_energies.clone()
-
-        @torch.no_grad()
-        def less_own_energy(batch: Batch) -> Batch:
-            batch = batch.clone().to(self.device)
-            batch.energy = batch.energy - self(batch, forces=False)["energy"]
-            return batch
-
-        super().calibrate(map(less_own_energy, batches))
-        self.reference_energies += before
-        self.energy_scale.fill_(1.0)
+        self.calibrate_on_residuals(batches)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return Soap(self, self._highest_rate())
