@@ -5,11 +5,11 @@ Each table in the manual follows a line such as ``<!-- table: ace -->``.
 
 import re
 
-from experiments.manual import crystal, cutting, inspection, lammps, paper, results
+from experiments.manual import crystal, cutting, finetuning, inspection, lammps, paper, results
 
 MARKED_TABLE = re.compile(r"(?m)^(<!-- table: (\w+) -->\n)(?:\|.*\n)*")
 TABLES = results.TABLES | crystal.TABLES | inspection.TABLES | lammps.TABLES | paper.TABLES
-TABLES |= cutting.TABLES
+TABLES |= cutting.TABLES | finetuning.TABLES
 
 
 def rewritten(text: str) -> str:

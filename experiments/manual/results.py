@@ -84,10 +84,7 @@ def relabelling() -> Table:
     arms = {
         "Selected": ("none", "auto", "1"),
         "Selected, CHGNet": ("chgnet", "auto", "1"),
-        "Random, CHGNet": ("chgnet", "random", "1"),
-        "Selected, SevenNet": ("sevennet", "auto", "1"),
         "Random × 6": ("none", "random", "6"),
-        "Random × 20": ("none", "random", "20"),
     }
     return by_set({heading: relabelled(*arm) for heading, arm in arms.items()})
 
