@@ -166,12 +166,14 @@ def _frames_csv(columns: dict[str, np.ndarray]) -> str:
 
 def _write_atom_novelty(path: Path, pool: Pool, novelty: Sequence[np.ndarray]) -> None:
     """For OVITO: the frames without labels, with the column ``novelty``, and any ``id``."""
+    frames, has_ids = geometry_of(pool), has_key(pool, "id")
     with path.open("w", encoding="utf-8", newline="") as file:
         for index, number in enumerate(pool.frame_numbers.tolist()):
-            frame = geometry_of(pool[index : index + 1])
-            atoms = Atoms(frame.numbers, frame.positions, cell=frame.cells[0], pbc=frame.pbc[0])
+            rows = slice(*frames.starts[index : index + 2])
+            atoms = Atoms(frames.numbers[rows], frames.positions[rows])
+            atoms.cell, atoms.pbc = frames.cells[index], frames.pbc[index]
             atoms.info["frame"] = number
-            if has_key(pool, "id"):  # A dump's box need not begin at zero either.
+            if has_ids:  # A dump's box need not begin at zero either.
                 source = pool[index]
                 atoms.info["Origin"] = source.get_celldisp().ravel()
                 if "id" in source.arrays:

@@ -23,7 +23,7 @@ from torchdpp.structures.matching import find_copies, first_copies
 from torchdpp.structures.neighbours import pool_edges
 from torchdpp.structures.pool import Pool, geometry_chunks
 
-CHUNK_ATOMS = 20_000
+CHUNK_ATOMS = 2048
 
 LARGE_FORCE = 50.0  # eV/Å
 COPY_ENERGY, COPY_FORCE = 0.005, 0.05  # eV/atom and eV/Å, within which copies agree
@@ -72,7 +72,8 @@ def _closest_pairs(pool: Pool) -> tuple[np.ndarray, list[Bond]]:
     for span, geometry in geometry_chunks(pool, CHUNK_ATOMS):
         numbers = geometry.numbers.astype(np.int64)
         radii = covalent_radii[numbers]
-        first, second, vectors = pool_edges(pool, geometry, span.start, BONDED * 2 * radii.max())
+        reach = BONDED * 2 * radii.max()
+        first, second, vectors = pool_edges(pool, geometry, span.start, reach, any_order=True)
         lengths = np.sqrt(np.einsum("ex,ex->e", vectors, vectors))
         ratios = lengths / (radii[first] + radii[second])
         kept = (ratios < BONDED) & (numbers[first] <= numbers[second])

@@ -9,7 +9,7 @@ from torchdpp.numerics.seeds import generator
 MAX_EXACT = 8192
 CELL_SIZE, PROBED_CELLS = 384, 8
 CLUSTERING_ROUNDS, CLUSTERED_PER_CELL = 3, 32
-BLOCK_PAIRS = 2**20
+BLOCK_PAIRS = 2**18
 SAME_POINT = 1e-4
 
 
@@ -61,17 +61,21 @@ def _without_repeats(points: np.ndarray) -> np.ndarray:
 def _among_all(queries: np.ndarray, references: np.ndarray, barred: Barred | None) -> np.ndarray:
     centre = references.mean(axis=0)  # Rounding grows with the distance from the origin.
     moved = references - centre
-    halves = 0.5 * np.square(moved).sum(axis=1)
-    rows, step = np.empty(len(queries), np.int64), max(BLOCK_PAIRS // len(references), 1)
+    # With a one appended to each query, its product with these is highest for the nearest.
+    columns = np.vstack([moved.T, -0.5 * np.square(moved).sum(axis=1)])
+    rows, step = np.empty(len(queries), np.int64), max(BLOCK_PAIRS // len(references), 64)
     places = np.arange(len(references), dtype=np.int32)
     for start in range(0, len(queries), step):
         block = slice(start, start + step)
-        closeness = (queries[block] - centre) @ moved.T
-        closeness -= halves
+        points = queries[block] - centre
+        closeness = np.hstack([points, np.ones_like(points[:, :1])]) @ columns
+        found = closeness.argmax(axis=1)
         if barred is not None:
-            first, stop = (bound.astype(np.int32)[:, None] for bound in barred.of(block))
-            np.copyto(closeness, -np.inf, where=(places >= first) & (places < stop))
-        rows[block] = closeness.argmax(axis=1)
+            first, stop = (bound.astype(np.int32) for bound in barred.of(block))
+            again = np.flatnonzero((first <= found) & (found < stop))
+            is_barred = (places >= first[again, None]) & (places < stop[again, None])
+            found[again] = np.where(is_barred, -np.inf, closeness[again]).argmax(axis=1)
+        rows[block] = found
     if barred is not None:
         rows[(barred.start <= rows) & (rows < barred.stop)] = -1
     return rows

@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.linalg.blas import dtrmm
 
 from torchdpp.inspection.labels.evidence import Design, frame_means
-from torchdpp.numerics.least_squares import ridge_path
+from torchdpp.numerics.least_squares import LeastSquares, ridge_path
 from torchdpp.numerics.runs import first_to_reach
 from torchdpp.numerics.seeds import generator
 from torchdpp.potentials.linear_fit import LinearFit
@@ -31,7 +32,7 @@ TRUSTS = (1e-4, 3e-3, 1e-1)  # in the forces, whose errors are far from independ
 ENERGY_RIDGES = (1e-5, 1e-3, 1e-1)
 USUAL_OFFSET = 0.05  # eV/atom
 JITTER = 1e-12
-MAX_TUNING_FRAMES, BLOCK_FRAMES = 1000, 4096
+MAX_TUNING_FRAMES, BLOCK_FRAMES = 1000, 1024
 
 
 class ForceFit(NamedTuple):
@@ -141,7 +142,7 @@ class EnergyFit(NamedTuple):
 
 
 class Posterior(NamedTuple):
-    """Of the coefficients. Their covariance is ``root.T @ root``."""
+    """Of the coefficients. Their covariance is ``root.T @ root``, and ``root`` is a triangle."""
 
     mean: np.ndarray
     root: np.ndarray
@@ -200,10 +201,11 @@ class WeightedEnergies:
         offset_precisions: np.ndarray,
     ) -> None:
         self.rows, self.targets, self.weights, self.forces = rows, targets, weights, forces
-        fit = LinearFit(torch.ones(rows.shape[1]))
+        fit, scales = LeastSquares(torch.ones(rows.shape[1])), np.sqrt(weights)
         for start in range(0, len(rows), BLOCK_FRAMES):
             span = slice(start, start + BLOCK_FRAMES)
-            fit.add_energies(*(torch.from_numpy(part[span]) for part in (rows, targets, weights)))
+            weighted = rows[span] * scales[span, None], targets[span] * scales[span]
+            fit.add_squared(*map(torch.from_numpy, weighted))
         normal = fit.gram().numpy()
         precisions = np.concatenate([np.zeros(len(forces.gram)), offset_precisions])
         self.gram, self.moments = normal[:-1, :-1] + np.diag(precisions), normal[:-1, -1]
@@ -225,7 +227,8 @@ class WeightedEnergies:
             span = slice(start, start + BLOCK_FRAMES)
             block = self.rows[frames[span]].astype(float)
             residuals[span] = self.targets[frames[span]] - block @ posterior.mean
-            variances[span] = np.square(block @ posterior.root.T).sum(axis=1)
+            whitened = dtrmm(1.0, posterior.root, block.T, lower=True, overwrite_b=True)
+            variances[span] = np.einsum("df,df->f", whitened, whitened)
         others = (1 - self.weights[frames] * variances).clip(min=1e-9)
         return residuals / others, variances / others
 
