@@ -1,15 +1,13 @@
-"""The config linear_ace_forces, without stress, on five chemistries."""
+"""The config linear_ace_forces, without stress, on five chemistries, on one thread."""
 
-import os
-import subprocess
 import sys
-import time
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 import torchdpp
+from experiments.benchmark.processes import measured
 from experiments.shared_data import REFERENCE, remembered, thinned, write_table
 from torchdpp.comparison.lightning_judge import predictions
 from torchdpp.comparison.statistics import errors
@@ -38,24 +36,28 @@ def training_and_test(name: str) -> tuple[torchdpp.Pool, torchdpp.Pool]:
     return pool[order[:count]], thinned(pool[order[count:]], MAX_TEST_FRAMES)
 
 
+def fit_command(pool: Path, folder: Path) -> list[str]:
+    command = [sys.executable, "-m", "torchdpp", "fit", "--config", "linear_ace_forces"]
+    command += [f"--data.pool={pool}", f"--trainer.default_root_dir={folder}"]
+    return [*command, "--model.stress_weight=0", "--trainer.enable_progress_bar=false"]
+
+
+def errors_on(test: torchdpp.Pool, checkpoint: Path) -> dict[str, float]:
+    """In meV."""
+    with quiet_trainer({}) as trainer:
+        predicted = predictions(trainer, torchdpp.load_model(checkpoint), test)
+    return {name: 1e3 * value for name, value in errors(predicted, labels_of(test)).items()}
+
+
 def measure(name: str) -> list:
     train, test = training_and_test(name)
     folder = HERE / "work" / name
     folder.mkdir(parents=True, exist_ok=True)
     train.write(folder / "train.extxyz")
-    command = [sys.executable, "-m", "torchdpp", "fit", "--config", "linear_ace_forces"]
-    command += [f"--data.pool={folder}/train.extxyz", f"--trainer.default_root_dir={folder}"]
-    command += ["--model.stress_weight=0"]
-    start = time.perf_counter()
-    process = subprocess.Popen([*command, "--trainer.enable_progress_bar=false"])
-    _, status, usage = os.wait4(process.pid, 0)
-    assert status == 0
-    minutes = (time.perf_counter() - start) / 60
-    with quiet_trainer({}) as trainer:
-        predicted = predictions(trainer, torchdpp.load_model(folder / "last.ckpt"), test)
-    found = errors(predicted, labels_of(test))
-    in_mev = [1e3 * found[key] for key in ("force_rmse", "force_mae", "energy_rmse")]
-    return [name, len(train.elements), len(train), *in_mev, minutes, usage.ru_maxrss / 1e6]
+    costs, _ = measured(fit_command(folder / "train.extxyz", folder), folder)
+    found = errors_on(test, folder / "last.ckpt")
+    in_mev = [found[key] for key in ("force_rmse", "force_mae", "energy_rmse")]
+    return [name, len(train.elements), len(train), *in_mev, costs[0] / 60, costs[1]]
 
 
 def main() -> None:

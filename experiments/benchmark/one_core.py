@@ -8,6 +8,7 @@ import os
 import statistics
 import sys
 import time
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from experiments.benchmark.cases import CASES
@@ -19,18 +20,26 @@ HEADINGS = ("case", "seconds", "peer", "peer_seconds", "speed_ratio", "quality",
 MIN_TURNS, MAX_TURNS, SECONDS = 3, 15, 25
 
 
-def measure(name: str) -> list[object]:
-    """The times are medians over the turns."""
-    case = CASES[name]
-    calls, qualities = zip(case.ours("cpu"), case.peer("cpu"), strict=True)
-    seconds, results = [[], []], [None, None]
-    for turn in range(MAX_TURNS):
-        if turn >= MIN_TURNS and sum(map(sum, seconds)) > SECONDS:
+def in_turns(calls: Sequence[Callable], least: int, most: int) -> tuple[list[list[float]], list]:
+    """Each call's CPU time in each turn, and its last result."""
+    if any(os.environ.get(f"{name}_NUM_THREADS") != "1" for name in ("OMP", "RAYON")):
+        raise SystemExit("Set OMP_NUM_THREADS=1 and RAYON_NUM_THREADS=1.")
+    seconds, results = [[] for _ in calls], [None] * len(calls)
+    for turn in range(most):
+        if turn >= least and sum(map(sum, seconds)) > SECONDS:
             break
         for side, call in enumerate(calls):
             start = time.process_time()
             results[side] = call()
             seconds[side].append(time.process_time() - start)
+    return seconds, results
+
+
+def measure(name: str) -> list[object]:
+    """The times are medians over the turns."""
+    case = CASES[name]
+    calls, qualities = zip(case.ours("cpu"), case.peer("cpu"), strict=True)
+    seconds, results = in_turns(calls, MIN_TURNS, MAX_TURNS)
     ours, peers = map(statistics.median, seconds)
     checked = ["", ""]
     if case.quality:
@@ -39,8 +48,6 @@ def measure(name: str) -> list[object]:
 
 
 def main() -> None:
-    if any(os.environ.get(f"{name}_NUM_THREADS") != "1" for name in ("OMP", "RAYON")):
-        raise SystemExit("Set OMP_NUM_THREADS=1 and RAYON_NUM_THREADS=1.")
     stored = list(csv.reader(PATH.read_text().splitlines()))[1:] if PATH.exists() else []
     rows = {row[0]: row for row in stored}
     for name in sys.argv[1:] or NAMES:

@@ -5,9 +5,7 @@ the candidates of the sets that are not held out. What is measured here is mostl
 """
 
 import csv
-import os
 import re
-import subprocess
 import sys
 import tempfile
 from functools import cache
@@ -17,6 +15,7 @@ import numpy as np
 from scipy.stats import mannwhitneyu, spearmanr
 
 import torchdpp
+from experiments.benchmark.processes import measured
 from experiments.inspection.faults import KINDS, changed, forces_of, found_counts, spoiled
 from experiments.selection.sets import SETS, at_most, candidates_and_test
 from experiments.trial_table import TrialTable
@@ -134,15 +133,11 @@ def whole(name: str) -> list[float]:
         torchdpp.Pool(frames).write(f"{folder}/pool.extxyz.gz")
         del frames
         command = [sys.executable, "-m", "torchdpp", "inspect", f"{folder}/pool.extxyz.gz"]
-        one_thread = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-        process = subprocess.Popen([*command, "-o", folder], env=one_thread)
-        _, status, usage = os.wait4(process.pid, 0)
-        assert status == 0
+        costs, _ = measured([*command, "-o", folder], folder)
         rows = list(csv.DictReader(Path(folder, "frames.csv").read_text().splitlines()))
         page_size = Path(folder, "report.html").stat().st_size / 1e6
     scores = np.array([float(row["label_score"]) for row in rows])
-    costs = [usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e9, page_size]
-    return [*costs, *found_counts(scores, kinds), np.mean(scores[kinds == ""] > SUSPECT)]
+    return [*costs, page_size, *found_counts(scores, kinds), np.mean(scores[kinds == ""] > SUSPECT)]
 
 
 SMALL_SETS = ("hfo", "ta", "si", "ch4_combustion")

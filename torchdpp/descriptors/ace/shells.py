@@ -19,8 +19,8 @@ from torchdpp.descriptors.ace.radial import radial_basis
 from torchdpp.descriptors.environments import spherical_harmonics
 from torchdpp.structures.neighbours import Edges
 
-BLOCK_SLOTS = 2**15
-BLOCK_PADDING = 2**12  # So many empty slots cost as much as beginning another block.
+BLOCK_SLOTS = 2**14
+BLOCK_PADDING = 2**11  # So many empty slots cost as much as beginning another block.
 BLOCK_TERMS = 2**18
 
 
