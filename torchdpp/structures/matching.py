@@ -6,8 +6,9 @@ is linear in the frames however many of them are copies.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
-from functools import lru_cache
+from collections.abc import Iterator, Sequence
+from copy import copy
+from functools import partial
 from itertools import product
 from typing import NamedTuple
 
@@ -15,13 +16,13 @@ import numpy as np
 from ase import Atoms
 from scipy.spatial import KDTree
 
-from torchdpp.structures.geometry import MIN_VACUUM, Geometry, lattice_steps, widest_gaps
+from torchdpp.structures.geometry import MIN_VACUUM, Geometry, widest_gaps
 from torchdpp.structures.overlay import TOLERANCE, Placement, Shape, overlay, reach_of
 from torchdpp.structures.pool import Pool, geometry_of
+from torchdpp.structures.signatures import Stack
 from torchdpp.structures.states import MOMENTS_KEY, columns_of, may_be_the_same, stated_states
 
 CANDIDATES = 6  # frames that one frame is laid on
-KEPT_SHAPES = 1024
 
 
 class Match(NamedTuple):
@@ -39,15 +40,15 @@ def place(sent: Atoms, computed: Atoms) -> Placement | None:
     """
     lattice = sent.cell.array[sent.pbc]
     is_boxed = computed.cell.array.any(axis=1)
-    copy = Shape(computed.numbers, computed.positions, computed.cell.array[is_boxed])
+    output = Shape(computed.numbers, computed.positions, computed.cell.array[is_boxed])
     frame = Shape(sent.numbers, sent.positions, lattice)
-    pairs = [(frame, copy)]
-    if len(copy.lattice) > len(lattice):
+    pairs = [(frame, output)]
+    if len(output.lattice) > len(lattice):
         # The box is the template's or the frame's own, or else the atoms were turned within it.
         boxes = [np.where(sent.pbc[:, None], sent.cell.array, computed.cell.array), sent.cell.array]
         boxes = [box for box in boxes if np.linalg.matrix_rank(box) == 3]
-        pairs = [(Shape(sent.numbers, sent.positions, box), copy) for box in boxes]
-        pairs += [(frame, opened) for opened in _out_of_box(copy, len(lattice), 0.0)]
+        pairs = [(Shape(sent.numbers, sent.positions, box), output) for box in boxes]
+        pairs += [(frame, opened) for opened in _out_of_box(output, len(lattice), 0.0)]
     return next(filter(None, (overlay(*pair) for pair in pairs)), None)
 
 
@@ -63,10 +64,14 @@ def first_copies(pool: Pool, tolerance: float = TOLERANCE) -> np.ndarray:
             for index in members:
                 kinds[formula, frames.directions[index], state].append(index)
     for members in kinds.values():
-        shelf = _Shelf(frames, tolerance, with_moments=True)
-        for index in frames.of_like_size(members, frames, members, tolerance, least=2):
-            if (match := shelf.find(shelf.shape(index), or_add=index)) is not None:
-                firsts[index] = match.frame
+        alike = frames.of_like_size(members, frames, members, tolerance, least=2)
+        stack = Stack([partial(frames.shape, index, with_moments=True) for index in alike])
+        shelf = _Shelf(stack, tolerance)
+        for row in stack.crowded(reach_of(tolerance)):
+            if found := shelf.find(stack, row):
+                firsts[alike[row]] = alike[found.frame]
+            else:
+                shelf.add(row)
     return firsts
 
 
@@ -138,64 +143,42 @@ class _Frames:
 
 
 class _Shelf:
-    """Frames of one formula and periodicity, among which a frame's copy is looked up."""
+    """Some rows of a stack, among which a frame's copy is looked up."""
 
-    def __init__(self, frames: _Frames, tolerance: float, with_moments: bool) -> None:
-        self._tolerance = tolerance
-        self.shape = lru_cache(KEPT_SHAPES)(lambda index: frames.shape(index, with_moments))
-        self._opened: dict[int, Shape] = {}
-        self._indices: list[int] = []
+    def __init__(self, stack: Stack, tolerance: float) -> None:
+        self._stack, self._tolerance = stack, tolerance
         self._verbatim: dict[int, int] = {}
         self._tree: KDTree | None = None
-        self._recent: list[np.ndarray] = []  # signatures that are not yet in the tree
+        self._in_tree = np.zeros(0, int)
+        self._recent: list[int] = []  # rows that are not yet in the tree
 
-    def add(self, index: int, opened: Shape | None = None) -> None:
-        """``opened`` stands in for a frame that was taken out of its box."""
-        shape = opened or self.shape(index)
-        if _checksum(shape) not in self._verbatim:
-            if opened is not None:
-                self._opened[len(self._indices)] = opened
-            self._put(index, shape, _signature(shape))
+    def add(self, row: int) -> None:
+        if self._verbatim.setdefault(self._stack.checksums[row], row) == row:
+            self._recent.append(row)
 
-    def find(self, shape: Shape, or_add: int | None = None) -> Match | None:
-        """The shape's copy. If it has none, it joins the shelf under the index ``or_add``."""
-        slot = self._verbatim.get(_checksum(shape))
-        if slot is not None and (match := self._first_match(shape, [slot])):
-            return match
-        signature = _signature(shape)
-        match = self._first_match(shape, self._nearest(signature))
-        if match is None and or_add is not None:
-            self._put(or_add, shape, signature)
-        return match
-
-    def _first_match(self, shape: Shape, slots: Iterable[int]) -> Match | None:
-        for slot in slots:
-            other = self._opened.get(slot) or self.shape(self._indices[slot])
-            if (placement := overlay(shape, other, self._tolerance)) is not None:
-                return Match(self._indices[slot], placement)
+    def find(self, stack: Stack, row: int) -> Match | None:
+        """The copy of a row of any stack. The match has the copy's row in the shelf's own."""
+        for other in self._candidates(stack, row):
+            if placement := overlay(stack.shape(row), self._stack.shape(other), self._tolerance):
+                return Match(other, placement)
         return None
 
-    def _put(self, index: int, shape: Shape, signature: np.ndarray) -> None:
-        self._verbatim[_checksum(shape)] = len(self._indices)
-        self._indices.append(index)
-        self._recent.append(signature)
-
-    def _nearest(self, signature: np.ndarray) -> list[int]:
+    def _candidates(self, stack: Stack, row: int) -> Iterator[int]:
+        if stack.checksums[row] in self._verbatim:
+            yield self._verbatim[stack.checksums[row]]
+        signatures, signature = self._stack.signatures, stack.signatures[row]
         # A tree cannot grow, so it is built anew when searching the recent ones costs as much.
-        if len(self._recent) ** 2 > 4 * len(self._indices) + 1000:
-            earlier = [] if self._tree is None else [self._tree.data]
-            self._tree, self._recent = KDTree(np.vstack([*earlier, self._recent])), []
-        reach, in_tree = reach_of(self._tolerance), len(self._indices) - len(self._recent)
-        slots = np.arange(in_tree, len(self._indices))
-        points = np.reshape(self._recent, (-1, len(signature)))
+        if len(self._recent) ** 2 > 16 * len(self._in_tree) + 10_000:
+            self._in_tree, self._recent = np.append(self._in_tree, self._recent), []
+            self._tree = KDTree(signatures[self._in_tree])
+        reach, rows = reach_of(self._tolerance), np.array(self._recent, dtype=int)
         if self._tree is not None:
             # With eps, a crowd of near copies is not searched through, and the bound is halved.
             _, near = self._tree.query(signature, CANDIDATES, 1.0, np.inf, 2 * reach)
-            near = near[near < in_tree]
-            slots, points = np.append(near, slots), np.vstack([self._tree.data[near], points])
-        gaps = abs(points - signature)
+            rows = np.append(self._in_tree[near[near < len(self._in_tree)]], rows)
+        gaps = abs(signatures[rows] - signature)
         order = np.square(gaps).sum(axis=1).argsort(kind="stable")
-        return slots[order[gaps.max(axis=1)[order] <= reach][:CANDIDATES]].tolist()
+        yield from rows[order[gaps.max(axis=1)[order] <= reach][:CANDIDATES]].tolist()
 
 
 def _among(
@@ -210,20 +193,25 @@ def _among(
     for directions in {ours.directions[index] for index in members}:
         asking = [index for index in members if ours.directions[index] == directions]
         alike = [index for index in others if theirs.directions[index] == directions]
-        shelf = _Shelf(theirs, tolerance, with_moments)
-        for index in theirs.of_like_size(alike, ours, asking, tolerance):
-            shelf.add(index)
-        boxed = [
-            (index, opened)
-            for index in others
-            if theirs.directions[index] > directions
-            for opened in _out_of_box(theirs.shape(index, with_moments), directions, MIN_VACUUM)
-        ]
-        for index, opened in boxed:
-            shelf.add(index, opened)
-        for index in asking if boxed else ours.of_like_size(asking, theirs, alike, tolerance):
-            if (match := shelf.find(ours.shape(index, with_moments))) is not None:
-                yield index, match
+        offered = theirs.of_like_size(alike, ours, asking, tolerance)
+        makers = [partial(theirs.shape, index, with_moments) for index in offered]
+        unboxed = len(offered)
+        for index in others:
+            if theirs.directions[index] > directions:
+                for opened in _out_of_box(
+                    theirs.shape(index, with_moments), directions, MIN_VACUUM
+                ):
+                    offered.append(index)
+                    makers.append(partial(copy, opened))
+        if len(offered) == unboxed:
+            asking = ours.of_like_size(asking, theirs, alike, tolerance)
+        shelf = _Shelf(Stack(makers), tolerance)
+        for row in range(len(offered)):
+            shelf.add(row)
+        stack = Stack([partial(ours.shape, index, with_moments) for index in asking])
+        for row, index in enumerate(asking):
+            if found := shelf.find(stack, row):
+                yield index, Match(offered[found.frame], found.placement)
 
 
 def _unambiguous(
@@ -265,36 +253,3 @@ def _volumes_and_areas(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
     cells = geometry.complete_cells()
     volumes = abs(np.linalg.det(cells))
     return volumes, volumes * np.linalg.norm(np.linalg.inv(cells), axis=1).sum(axis=1)
-
-
-def _checksum(shape: Shape) -> int:
-    arrays = (shape.numbers, shape.positions, shape.lattice, shape.moments)
-    return hash(tuple(array.tobytes() for array in arrays))
-
-
-def _signature(shape: Shape) -> np.ndarray:
-    """Lengths in Å that are equal for copies, and move about as little as the atoms do."""
-    shells = shape.shells[:, [0, 1, 3, 7, 11]]
-    local = [shells.min(axis=0), shells.mean(axis=0), shells.max(axis=0)]
-    spreads = np.linalg.svd(np.vstack([shape.offsets, np.zeros((2, 3))]), compute_uv=False)
-    lengths = np.sort(np.linalg.norm(shape.cell, axis=1))
-    return np.concatenate([*local, spreads / len(shells) ** 0.5, lengths, _diffraction(shape)])
-
-
-def _diffraction(shape: Shape) -> np.ndarray:
-    """The strength of the longest waves, which shows how defects and elements are arranged."""
-    directions = len(shape.lattice)
-    if directions == 0:
-        return np.zeros(0)
-    steps = lattice_steps(directions, 2)
-    waves = 2 * np.pi * steps[: len(steps) // 2] @ shape.inverse.T[:directions]
-    # No wave outside these steps is as long as this, so the choice of cell does not matter.
-    limit = 2 * np.pi * 3 / np.linalg.norm(shape.cell[:directions], axis=1).max()
-    shares = np.linalg.norm(waves, axis=1) / limit
-    waves, shares = waves[shares < 1], shares[shares < 1]
-    scatterers = np.column_stack([np.ones(len(shape.marks)), shape.marks, shape.moments])
-    amplitudes = scatterers.T @ np.exp(1j * shape.positions @ waves.T) / len(scatterers)
-    powers = np.square(abs(amplitudes))
-    powers = np.stack([powers[0], powers[1], powers[2:].sum(axis=0)])
-    weights = np.column_stack([(1 - shares) ** 4, (shares * (1 - shares)) ** 2])
-    return np.sqrt(powers @ weights).ravel() / limit

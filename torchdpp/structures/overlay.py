@@ -6,7 +6,7 @@ its counterpart. Other vectors may span the same lattice, but a supercell is ano
 """
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -91,6 +91,12 @@ class Shape:
         return np.sort(np.linalg.norm(self.lattice_points, axis=1))
 
     @cached_property
+    def written_lengths(self) -> np.ndarray:
+        """Those of the vectors of ``lattice``, except any that is longer than all of ``cell``."""
+        lengths = np.linalg.norm(self.lattice, axis=1)
+        return lengths[lengths <= _longest(self.cell[self.is_periodic]) + 1e-9]
+
+    @cached_property
     def offsets(self) -> np.ndarray:
         """``[atoms, 3]``: from the centre, in the directions that are not periodic."""
         normals = self.cell[~self.is_periodic]
@@ -99,20 +105,7 @@ class Shape:
     @cached_property
     def shells(self) -> np.ndarray:
         """``[atoms, NEIGHBOURS]``: ascending distances in Å, with a mark of each element added."""
-        count, cutoff = len(self.numbers), MAX_CUTOFF
-        if self.is_periodic.all():  # This sphere holds about 17 atoms.
-            cutoff = min(1.6 * (abs(np.linalg.det(self.cell)) / count) ** (1 / 3), cutoff)
-        cells, pbc = self.cell[None], self.is_periodic[None]
-        frame = Geometry(np.array([count]), cells, pbc, self.numbers, self.positions)
-        centres, neighbours, vectors = find_edges(frame, cutoff)
-        lengths = np.sqrt(np.einsum("ex,ex->e", vectors, vectors)) + 0.2 * self.marks[neighbours]
-        order = (2 * MAX_CUTOFF * centres + lengths).argsort()  # by centre, and then by length
-        centres, lengths = centres[order], lengths[order]
-        ranks = np.arange(len(centres)) - centres.searchsorted(centres)
-        is_near = ranks < NEIGHBOURS
-        shells = np.full((count, NEIGHBOURS), cutoff)
-        shells[centres[is_near], ranks[is_near]] = np.minimum(lengths[is_near], cutoff)
-        return shells
+        return shells_of([self])[0]
 
     @cached_property
     def marks(self) -> np.ndarray:
@@ -133,7 +126,8 @@ class Shape:
     @cached_property
     def probes(self) -> np.ndarray:
         """The atoms that are least like the others, such as those around a defect."""
-        oddness = np.square(self.sites - np.median(self.sites, axis=0)).sum(axis=1)
+        middle = self.sorted_sites[[(len(self.sites) - 1) // 2, len(self.sites) // 2]]
+        oddness = np.square(self.sites - middle.mean(axis=0)).sum(axis=1)
         return np.argsort(-oddness, kind="stable")[:PROBES]
 
     @cached_property
@@ -158,6 +152,28 @@ class Shape:
         return ((gaps @ self.inverse).round() * self.is_periodic) @ self.cell
 
 
+def shells_of(shapes: Sequence[Shape]) -> np.ndarray:
+    """``[shapes, atoms, NEIGHBOURS]``: the ``shells`` of frames of one size, by one search."""
+    count, cells = len(shapes[0].numbers), np.array([shape.cell for shape in shapes])
+    pbc = np.array([shape.is_periodic for shape in shapes])
+    numbers, positions, marks = (
+        np.concatenate([getattr(shape, name) for shape in shapes])
+        for name in ("numbers", "positions", "marks")
+    )
+    spheres = 1.6 * (abs(np.linalg.det(cells)) / count) ** (1 / 3)  # Each holds about 17 atoms.
+    cutoffs = np.where(pbc.all(axis=1), spheres.clip(max=MAX_CUTOFF), MAX_CUTOFF)
+    frames = Geometry(np.full(len(shapes), count), cells, pbc, numbers, positions)
+    centres, neighbours, vectors = find_edges(frames, cutoffs.max(), any_order=len(shapes) > 1)
+    lengths = np.sqrt(np.einsum("ex,ex->e", vectors, vectors)) + 0.2 * marks[neighbours]
+    order = (2 * MAX_CUTOFF * centres + lengths).argsort()  # by centre, and then by length
+    centres, lengths = centres[order], lengths[order]
+    ranks = np.arange(len(centres)) - centres.searchsorted(np.arange(len(numbers)))[centres]
+    is_near = ranks < NEIGHBOURS
+    shells = np.full((len(numbers), NEIGHBOURS), np.inf)
+    shells[centres[is_near], ranks[is_near]] = lengths[is_near]
+    return np.minimum(shells.reshape(len(shapes), count, -1), cutoffs[:, None, None])
+
+
 def reach_of(tolerance: float) -> float:
     """The most that a distance differs between copies. Rounded cell vectors add up in it."""
     return 2 * tolerance + 0.01
@@ -172,6 +188,8 @@ def overlay(frame: Shape, copy: Shape, tolerance: float = TOLERANCE) -> Placemen
         return None
     if not np.array_equal(np.sort(frame.numbers), np.sort(copy.numbers)):
         return None
+    if not (_has_lengths_of(frame, copy, tolerance) or _has_lengths_of(copy, frame, tolerance)):
+        return None
     if _has_not_moved(frame, copy, tolerance):
         return Placement(np.arange(len(frame.numbers)), IDENTITY)
     placement = _search(frame, copy, tolerance)
@@ -181,12 +199,22 @@ def overlay(frame: Shape, copy: Shape, tolerance: float = TOLERANCE) -> Placemen
     return placement
 
 
+def _has_lengths_of(frame: Shape, other: Shape, tolerance: float) -> bool:
+    """Whether the frame's lattice has vectors as long as the other's cell. This is quick."""
+    gaps = abs(frame.lattice_lengths - other.written_lengths[:, None]).min(axis=1)
+    return bool((gaps <= tolerance + 1e-9).all())
+
+
 def _has_not_moved(frame: Shape, copy: Shape, tolerance: float) -> bool:
-    gaps = np.vstack([frame.positions - copy.positions, frame.lattice - copy.lattice])
+    if _longest(frame.lattice - copy.lattice) > tolerance:
+        return False
+    gaps = copy.positions - frame.positions
+    gaps -= copy.images(gaps)
     return (
-        np.array_equal(frame.numbers, copy.numbers)
+        _longest(gaps) <= 2 * tolerance
+        and _longest(gaps - gaps.mean(axis=0)) <= tolerance
+        and np.array_equal(frame.numbers, copy.numbers)
         and np.array_equal(frame.moments, copy.moments)
-        and _longest(gaps) <= tolerance / 2
     )
 
 
@@ -201,7 +229,9 @@ def _search(frame: Shape, copy: Shape, tolerance: float) -> Placement | None:
     if len(counterparts) == 0:
         return None
     for rotations in _rotations(frame, copy, reach, max(BLOCK // len(counterparts), 1)):
-        near_misses = 0
+        near_misses, rotations = 0, rotations[_keeps_lattice(frame, copy, rotations, tolerance)]
+        if len(rotations) == 0:
+            continue
         for rotation, shift in _trials(frame, copy, rotations, counterparts, tolerance, reach):
             moved = frame.positions @ rotation.T + shift
             order = copy.nearest_atoms(moved)
@@ -262,6 +292,20 @@ def _landmarks(frame: Shape, copy: Shape, reach: float) -> tuple[np.ndarray, lis
 def _lattice_in(frame: Shape, copy: Shape, rotation: np.ndarray) -> np.ndarray:
     """The copy's counterparts of the frame's shortest lattice vectors, in the frame's axes."""
     return copy.images(frame.cell[frame.is_periodic] @ rotation.mT) @ rotation
+
+
+def _keeps_lattice(
+    frame: Shape, copy: Shape, rotations: np.ndarray, tolerance: float
+) -> np.ndarray:
+    """``[rotations]``: whether the cell's edges and diagonals are near enough to be worth a try."""
+    steps = lattice_steps(len(frame.lattice), 1)
+    limits = tolerance * abs(steps).sum(axis=1) + 1e-9
+    is_near = np.zeros(len(rotations), bool)
+    for written, other, turns in ((frame, copy, rotations.mT), (copy, frame, rotations)):
+        wanted = np.linalg.norm(steps @ written.lattice, axis=1)
+        found = np.linalg.norm(steps @ other.images(written.lattice @ turns), axis=2)
+        is_near |= (abs(found - wanted) <= limits).all(axis=1)
+    return is_near
 
 
 def _wobbles(frame: Shape, copy: Shape, rotations: np.ndarray, tolerance: float) -> np.ndarray:
