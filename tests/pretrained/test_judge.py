@@ -1,4 +1,4 @@
-"""``compare`` with fine-tuning as its judge, on CHGNet's real weights."""
+"""A pretrained name as the model that ``compare``, ``fit`` and ``learn`` train."""
 
 import csv
 import json
@@ -6,14 +6,16 @@ import json
 import numpy as np
 import pytest
 import yaml
+from ase.build import bulk
 
 from tests.pretrained.test_adapters import require
 from tests.samples import alloys
-from torchdpp import Calculator, Pool, compare, read
+from torchdpp import Calculator, Pool, compare, learn, load_model, read
 from torchdpp.cli.main import main
 from torchdpp.comparison import compare as comparison
 from torchdpp.comparison import lightning_judge
 from torchdpp.comparison.report import write_tables
+from torchdpp.labelling import learning
 from torchdpp.potentials.names import load_recipe
 from torchdpp.structures.splitting import split_by_group
 
@@ -68,3 +70,11 @@ def test_a_config_gives_its_model_and_the_length_of_its_training(tmp_path):
 def test_what_cannot_be_trained_is_refused(model, cause, tmp_path):
     with pytest.raises(ValueError, match=cause):
         compare(alloys(8), tmp_path, model=model)
+
+
+def test_learn_takes_a_pretrained_name_as_its_model(tmp_path, monkeypatch):
+    require("chgnet")
+    monkeypatch.setattr(learning, "_verdict", lambda *_: {})  # Its dynamics would take minutes.
+    options = {"rounds": 0, "labels_per_round": 2, "rattle": 0.05, "trainer": {"max_steps": 1}}
+    learn(bulk("Cu"), "emt", tmp_path, model="chgnet", **options)
+    assert load_model(tmp_path / "last.ckpt").origin["name"] == "chgnet"

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import astuple
 from pathlib import Path
+from typing import cast
 
 from lightning import LightningModule
 
@@ -20,7 +21,7 @@ from torchdpp.labelling.rounds import UNCERTAINTIES, Campaign, Summary, Uncertai
 from torchdpp.numerics.checks import whole_number
 from torchdpp.potentials.calculator import Calculator
 from torchdpp.potentials.contract import Model
-from torchdpp.potentials.names import ModelSource
+from torchdpp.potentials.names import ModelSource, load_recipe
 from torchdpp.potentials.trained_frames import typical_frames
 from torchdpp.selectors.dispatch import Method, as_selector
 from torchdpp.storage.checkpoints import load_model
@@ -91,8 +92,9 @@ def learn(
         format: As for :func:`write_jobs`.
         kspacing: As for :func:`write_jobs`.
         skip_unfinished: Go on without the jobs that are not run, cut short or missing.
-        model: An untrained ``Potential``, or its ``class_path`` and ``init_args``. The default is
-            a graded ``LinearACE``, fitted to energies, forces and stress.
+        model: An untrained ``Potential``, its ``class_path`` and ``init_args``, a config of
+            ``fit``, or a pretrained model's name, which is then fine-tuned. The default is a
+            graded ``LinearACE``, fitted to energies, forces and stress.
         method: Any of :func:`select`, conditioned on the training set where it can be.
             Or the most uncertain frames: by ``"grade"``, or for ``LinearACE`` by ``"variance"``
             or ``"committee"``. The default is ``"auto"``, or ``"dpp"`` in a folder begun with that.
@@ -113,7 +115,7 @@ def learn(
             so many Å, and each later round runs from each structure at one temperature. The
             defaults are then 4 labels a round, 600 K, and 400 steps of 2 fs.
         labelled: Labelled frames to start from, in place of round zero's.
-        trainer: Arguments of the ``Trainer`` of each refit.
+        trainer: Arguments of the ``Trainer`` of each refit, in place of a config's.
         seed: Fixes every random choice.
 
     Returns:
@@ -147,6 +149,9 @@ def learn(
         explorer = FixedCells(starts, sampling)
         if labels_per_round is None and atoms_per_round is None:
             labels_per_round = earlier.get("labels_per_round", FIXED_CELL_LABELS)
+    if isinstance(model, str):
+        recipe = load_recipe(model)
+        model, trainer = cast(ClassSpec, recipe.model), trainer or recipe.trainer or None
     untrained = _untrained(model, Pool([*starts, *given]), stored)
     opened = open_template(template, format, kspacing)
     campaign = Campaign(
