@@ -30,7 +30,7 @@ TABLE = TrialTable(
 # Each model, and the repeats of the cell along each axis.
 CASES = [
     *[("linear_ace", repeats) for repeats in (1, 5, 10)],
-    *[("chgnet", repeats) for repeats in (1, 3, 4)],
+    *[("chgnet", repeats) for repeats in (1, 3, 6)],
     ("sevennet", 3),
     ("message_passing", 5),
 ]
