@@ -85,6 +85,13 @@ def test_outside_them_it_is_no_worse_than_the_teacher_and_says_so(kind, caplog):
     assert "cannot tell" in caplog.text
 
 
+def test_one_frame_with_huge_forces_does_not_scale_all_others():
+    (squeezed,) = copper(1, 4, 1, 0.3, (3.0, 3.1))
+    squeezed.calc.results["forces"] *= 3
+    result = relabel(unlabelled(OTHERS["larger"]), [squeezed, *GIVEN[:7]], EMT())
+    assert error(result, OTHERS["larger"]) < 1e-6
+
+
 def test_a_true_frame_without_stress_gets_none_and_stays_true():
     given = copper(4, 0)
     del given[0].calc.results["stress"]

@@ -28,6 +28,7 @@ PARTS = FOLDS**2  # With any fold held out, the other parts still make equal fol
 BATCH_ATOMS, ATOMS_BETWEEN_REPORTS = 128, 2048
 TEACHER_PRIOR = 3.0  # of its own column, beside about one for the smoothest function of the basis
 ONLY_SOFT = 1.3  # A factor that leaves at most so many times the whole fit's squares never fades.
+MOST_HARMED = 0.1  # of the labelled frames, by such a factor
 
 Rows = slice | np.ndarray  # a run, or a mask
 
@@ -212,15 +213,19 @@ def _only_factor(predicted: Predictions, corrected: Predictions) -> float:
     """The factor on a teacher whose one fault is that it is soft or stiff, and else one."""
     labels = labels_of(predicted.frames).forces
     assert labels is not None
-    true, teacher, best = (
-        x[np.isfinite(labels)] for x in (labels, predicted.forces, corrected.forces)
-    )
+    is_known, counts = np.isfinite(labels), predicted.frames.atom_counts
+    true, teacher = labels[is_known], predicted.forces[is_known]
     if not teacher @ teacher > 1e-6:
         return 1.0
     factor = float(teacher @ true / (teacher @ teacher))
-    before, scaled, after = (((true - x) ** 2).sum() for x in (teacher, factor * teacher, best))
-    is_all = scaled < before / 2 and scaled <= ONLY_SOFT * after + 1e-6 * before
-    return factor if is_all else 1.0
+    before, scaled, after = (
+        np.add.reduceat(np.nansum((labels - forces) ** 2, axis=1), counts.cumsum() - counts)
+        for forces in (predicted.forces, factor * predicted.forces, corrected.forces)
+    )
+    # One frame with huge forces can decide every sum, so the factor must suit the others too.
+    suits_most = np.mean(scaled > before + 1e-6) <= MOST_HARMED
+    is_all = scaled.sum() <= ONLY_SOFT * after.sum() + 1e-6 * before.sum()
+    return factor if suits_most and is_all and scaled.sum() < before.sum() / 2 else 1.0
 
 
 def _without_teacher(fit: LinearFit) -> LinearFit:
