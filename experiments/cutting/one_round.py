@@ -1,6 +1,6 @@
 """One round by the commands: fit, export, dynamics in LAMMPS, cut, labels and a refit.
 
-    LAMMPS=lmp python -m experiments.cutting.one_round
+    TORCHDPP_LAMMPS=lmp python -m experiments.cutting.one_round
 
 LAMMPS needs its ML-PACE package. EMT stands in for DFT, so that the large frames of the run can be
 labelled too, to measure the error on them. It fills one_round.csv.
@@ -25,8 +25,9 @@ from experiments.trial_table import TrialTable
 from torchdpp.cli.main import main
 from torchdpp.descriptors.novelty import COVERED, fingerprints_of, novelty
 
-HERE, VERSION = Path(__file__).parent, 1
+HERE, VERSION = Path(__file__).parent, 2
 FOLDER = WORK / "round"
+STEPS, STEPS_BETWEEN_FRAMES = 2500, 250  # of 4 fs
 
 
 def command(*words):
@@ -54,8 +55,8 @@ def go_round():
     if not (FOLDER / "lammps/pair.lmp").exists():
         command("export", before, "-o", FOLDER / "lammps")
     start = torchdpp.read(warm_run, units="metal")[-1]
-    commands = [*heated(500), "velocity all scale 500", "DUMP 20", "run 40"]
-    dump = simulate("round/lammps", start, commands, "include pair.lmp")
+    commands = [*heated(500), "velocity all scale 500", f"DUMP {STEPS_BETWEEN_FRAMES}"]
+    dump = simulate("round/lammps", start, [*commands, f"run {STEPS}"], "include pair.lmp")
     cells = FOLDER / "cells.extxyz"
     command("cut", dump, "--given", given, "--max-atoms", 120, "-n", 6, "-o", cells)
     after = fit("after", [*torchdpp.read(given), *labelled(torchdpp.read(cells))])

@@ -1,6 +1,6 @@
 """How true the cells are to their frames, and what their labels teach a potential.
 
-    LAMMPS=lmp python -m experiments.cutting.run
+    TORCHDPP_LAMMPS=lmp python -m experiments.cutting.run
 
 It fills cells.csv and refits.csv, and goes on where it stopped. EMT gives every label.
 """
@@ -10,6 +10,8 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+import torch
+from ase.geometry import find_mic
 from lightning import Trainer
 from vesin import ase_neighbor_list
 
@@ -21,8 +23,11 @@ from torchdpp.candidates.cutting import cells_around
 from torchdpp.descriptors.novelty import COVERED, fingerprints_of, novelty
 from torchdpp_models import LinearACE
 
-HERE, VERSION = Path(__file__).parent, 1
+HERE, VERSION = Path(__file__).parent, 2
 MAX_ATOMS, CELLS, CELLS_EXAMINED, SEEDS = 120, 6, 20, 3
+FUNCTIONS, SHIPPED_FUNCTIONS, CUTOFF, BODY_ORDER = 300, 2400, 5.8, 5
+# Here the small basis cannot fit the unfamiliar atoms much better, whatever is labelled.
+WITH_SHIPPED_BASIS = ("melting front in Cu, a fifth molten",)
 CELL_FIGURES = (
     "median_force_gap",
     "largest_force_gap",
@@ -33,8 +38,9 @@ CELL_FIGURES = (
     "closest_in_frames",
     "largest_force",
     "largest_force_in_frames",
-    "least_density",
     "median_density",
+    "least_local_density",
+    "median_local_density",
     "largest_share_gap",
     "cpu_seconds_per_cell",
 )
@@ -50,13 +56,13 @@ def inputs(case):
     return frames, given, true_forces(dump), scores > COVERED
 
 
-def fitted(frames):
-    """The shipped linear_ace_forces, with a smaller basis."""
+def fitted(frames, functions):
+    """The shipped linear_ace_forces, with so many functions."""
     model = LinearACE(
-        body_order=5,
+        body_order=BODY_ORDER,
         graded=True,
-        basis_size=300,
-        cutoff=5.8,
+        basis_size=functions,
+        cutoff=CUTOFF,
         energy_weight=200.0,
         forces_weight=1.0,
     )
@@ -81,16 +87,49 @@ def random_cells(frames, seed):
     return cells_around(frames, centres, MAX_ATOMS, seed)
 
 
-def refit(case, centres, seed):
+def refit(case, functions, centres, seed):
     frames, given, forces, is_unfamiliar = inputs(case)
     cells = []
     if centres == "cut":
         cells = torchdpp.cut(frames, CELLS, given=given, max_atoms=MAX_ATOMS, seed=seed)
     elif centres == "random":
         cells = random_cells(frames, seed)
-    model = fitted([*given, *labelled(cells)])
+    model = fitted([*given, *labelled(cells)], functions)
     found = errors(model, frames, forces, is_unfamiliar)
     return [*found, is_unfamiliar.mean(), sum(map(len, cells))]
+
+
+def floor(case, functions, centres, seed):
+    """Least squares on the very forces that are scored. No choice of cells can do better.
+
+    No pair in these frames is close enough for the model's repulsive core to act.
+    """
+    frames, given, forces, is_unfamiliar = inputs(case)
+    ace = torchdpp.ACE(given.elements, CUTOFF, BODY_ORDER, graded_size=functions)
+    batches = (torchdpp.to_batch(atoms, CUTOFF, labels=False) for atoms in frames)
+    design = -torch.cat([ace.gradients(batch)[0] for batch in batches]).numpy()
+    design /= np.linalg.norm(design, axis=(0, 1)).clip(min=1e-12)
+    rows, targets = design[is_unfamiliar].reshape(-1, ace.size), forces[is_unfamiliar].ravel()
+    squares = (design @ np.linalg.lstsq(rows, targets)[0] - forces) ** 2
+    found = [np.sqrt(squares[among].mean()) for among in (is_unfamiliar, ~is_unfamiliar)]
+    return [*found, is_unfamiliar.mean(), 0]
+
+
+def local_density(cell, frame):
+    """The cell's atoms over the frame's in the same space: the Wigner-Seitz cell of the centre.
+
+    That of a slab ends at its lower face.
+    """
+    offsets = find_mic(frame.positions - frame.positions[cell.info["parent_atom"]], frame.cell)[0]
+    offsets = offsets[np.linalg.norm(offsets, axis=1) < cell.cell.lengths().max()]
+    is_slab = cell.info["config_type"] == "cut_surface"
+    nearest_image = find_mic(offsets, cell.cell, [True, True, not is_slab])[1]
+    is_inside = np.linalg.norm(offsets, axis=1) < nearest_image + 1e-9
+    if is_slab:
+        normal = cell.cell[2] / cell.cell.lengths()[2]
+        heights = (cell.positions - cell.positions[0]) @ normal
+        is_inside &= (heights.min() - 1 < offsets @ normal) & (offsets @ normal < heights.max() + 1)
+    return len(cell) / is_inside.sum()
 
 
 def closest(frames):
@@ -107,22 +146,27 @@ def examine(case):
     gaps = np.linalg.norm([found[0] for found in own] - forces[rows], axis=1)
     cores = [cell.info["core_radius"] for cell in cells]
     densities = [len(cell) / cell.get_volume() * frame.get_volume() / len(frame) for cell in cells]
+    local = [local_density(cell, frames[cell.info["parent_frame"]]) for cell in cells]
     lightest = frame.numbers.min()
     shares = np.array([np.mean(cell.numbers == lightest) for cell in cells])
     return [
         *(np.median(gaps), gaps.max(), np.median(cores), min(cores), cells.atom_counts.mean()),
         *(closest(cells), closest(frames)),
         *(np.linalg.norm(values, axis=1).max() for values in (np.concatenate(own), forces)),
-        *(min(densities), np.median(densities)),
+        *(np.median(densities), min(local), np.median(local)),
         abs(shares - np.mean(frame.numbers == lightest)).max(),
         seconds / len(cells),
     ]
 
 
-def refits(case, seed):
-    table = TrialTable(HERE / "refits.csv", ("case", "centres", "seed"), REFIT_FIGURES)
-    for trial in [(case, "none", 0), (case, "cut", seed), (case, "random", seed)]:
-        print(table.row(trial, VERSION, refit), flush=True)
+def refits(case, functions):
+    keys = ("case", "functions", "centres", "seed")
+    table = TrialTable(HERE / "refits.csv", keys, REFIT_FIGURES)
+    if functions == FUNCTIONS:
+        print(table.row((case, functions, "floor", 0), VERSION, floor), flush=True)
+    trials = [(centres, seed) for seed in range(SEEDS) for centres in ("cut", "random")]
+    for trial in [("none", 0), *trials]:
+        print(table.row((case, functions, *trial), VERSION, refit), flush=True)
 
 
 def examined(case):
@@ -133,5 +177,6 @@ def examined(case):
 if __name__ == "__main__":
     for case in CASES:
         examined(case)
-        for seed in range(SEEDS):
-            refits(case, seed)
+        refits(case, FUNCTIONS)
+    for case in WITH_SHIPPED_BASIS:
+        refits(case, SHIPPED_FUNCTIONS)

@@ -1,6 +1,6 @@
 """The time and the memory of the command on dumps of a million atoms. It fills scale.csv.
 
-LAMMPS=lmp python -m experiments.cutting.scale
+TORCHDPP_LAMMPS=lmp python -m experiments.cutting.scale
 """
 
 import os
@@ -14,7 +14,7 @@ import numpy as np
 from experiments.cutting.simulations import COPPER, WORK, given_frames, with_void
 from experiments.trial_table import TrialTable
 
-HERE, VERSION = Path(__file__).parent, 1
+HERE, VERSION = Path(__file__).parent, 2
 SIZES = [(63, 1), (40, 1), (40, 8)]  # repeats of the cubic cell, and frames
 
 

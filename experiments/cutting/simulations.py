@@ -1,7 +1,7 @@
 """The large frames and the small given ones, from dynamics in LAMMPS with ASE's EMT.
 
-EMT is an embedded-atom potential, so it is tabulated for `pair_style eam/fs`. Set LAMMPS to the
-program, if that is not `lmp`. Each run is kept in work/, and is made only if it is missing.
+EMT is an embedded-atom potential, so it is tabulated for `pair_style eam/fs`. Set TORCHDPP_LAMMPS to
+the program, if that is not `lmp`. Each run is kept in work/, and is made only if it is missing.
 """
 
 import os
@@ -81,7 +81,7 @@ def simulate(name, atoms, commands, potential=None):
             )
         lines.append(line)
     (folder / "in.lmp").write_text("\n".join(lines) + "\n")
-    program = os.environ.get("LAMMPS", "lmp")
+    program = os.environ.get("TORCHDPP_LAMMPS", "lmp")
     subprocess.run([program, "-in", "in.lmp", "-screen", "none"], cwd=folder, check=True)
     return (folder / "unfinished.dump").rename(folder / "run.dump")
 

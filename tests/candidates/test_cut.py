@@ -3,11 +3,12 @@ import re
 import numpy as np
 import pytest
 from ase import Atoms
-from ase.build import bulk, fcc111, graphene, molecule
+from ase.build import bulk, fcc111, graphene, molecule, surface
 from ase.calculators.emt import EMT
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.geometry import find_mic
 from ase.io import read, write
+from ase.spacegroup import crystal
 from vesin import ase_neighbor_list
 
 import torchdpp
@@ -111,6 +112,32 @@ def test_a_surface_stays_a_surface_with_its_molecules(is_periodic):
         assert_core_is_exact(cell, frame, 3.2)
 
 
+def test_an_adsorbed_centre_keeps_the_slab_under_it_and_not_the_one_across_the_vacuum():
+    frame = warm(fcc111("Cu", (10, 10, 6), a=3.6, vacuum=6, periodic=True), amplitude=0.03)
+    frame += Atoms("O", [frame.positions[-1] + [0, 0, 1.9]])
+    (cell,) = cut(frame, 1, given=GIVEN, max_atoms=120)
+    depths = cell.positions[0, 2] - cell.positions[1:, 2]
+    assert cell.symbols[0] == "O" and depths.min() > 1.5 and depths.max() > 5.5
+    assert EMT().get_forces(cell)[0] == pytest.approx(EMT().get_forces(frame)[-1], abs=0.02)
+
+
+def test_a_slab_of_an_oxide_ends_where_it_has_its_formula():
+    sites, cellpar = [(0, 0, 0), (0.305, 0.305, 0)], [4.594, 4.594, 2.959, 90, 90, 90]
+    rutile = crystal(["Ti", "O"], sites, spacegroup=136, cellpar=cellpar)
+    frame = warm(surface(rutile, (1, 1, 0), 5, 8, periodic=True).repeat((4, 8, 1)), amplitude=0.03)
+    for cell in cut(frame, 2, given=crystal_frames(rutile), max_atoms=120):
+        assert cell.symbols.count("O") == 2 * cell.symbols.count("Ti") >= 60
+        assert widest_gap(cell) >= 8
+
+
+def test_a_dopant_counts_as_the_ion_whose_site_it_has():
+    frame = warm(MAGNESIA.repeat(6), amplitude=0.03)
+    frame.symbols[0] = "Ca"
+    (cell,) = cut(frame, 1, given=crystal_frames(MAGNESIA, 2), max_atoms=120)
+    assert cell.symbols[0] == "Ca" and cell.symbols.count("O") == cell.symbols.count("Mg") + 1
+    assert density(cell) == pytest.approx(density(frame), rel=0.005)
+
+
 def test_a_sheet_is_one_whole_sheet_although_its_images_are_near():
     frame = warm(graphene(size=(16, 16, 1), vacuum=5), amplitude=0.03)
     frame.pbc = True
@@ -142,6 +169,28 @@ def test_covered_centres_are_owned_up_to_and_a_small_frame_is_its_own_cell():
     assert sorted(cell.info["parent_frame"] for cell in cells) == [0, 1]
     for cell in cells:
         assert_core_is_exact(cell, GIVEN[cell.info["parent_frame"]], 5.0)
+
+
+def test_a_run_that_blew_up_is_told_where_it_did():
+    frames = [warm(COPPER.repeat(4), seed) for seed in range(3)]
+    for frame, distance in zip(frames[1:], (1.5, 0.6), strict=True):
+        frame.set_distance(0, 1, distance, fix=0)
+    with pytest.warns(torchdpp.DataWarning, match=r"1 of the 1 cells.*in frame 1\..*--frames"):
+        (cell,) = cut(frames, 1, given=GIVEN, max_atoms=60)
+    assert cell.info["parent_frame"] == 2
+
+
+def test_each_centre_in_turn_adds_most_to_the_determinant():
+    rng = np.random.default_rng(0)
+    points, weights = rng.normal(size=(40, 3)), rng.uniform(1, 3, 40)
+    squares = np.square(points[:, None] - points).sum(axis=2)
+    kernel = np.outer(weights, weights) * np.exp(-squares / (2 * np.median(weights) ** 2))
+    expected = []
+    for _ in range(6):
+        subsets = [[*expected, row] for row in range(40) if row not in expected]
+        expected = max(subsets, key=lambda rows: np.linalg.det(kernel[np.ix_(rows, rows)]))
+    listed = centres.Shortlist(np.arange(40), points, weights, np.zeros(40))
+    assert centres._most_diverse(listed, 6) == expected
 
 
 def test_one_vacancy_is_found_beside_far_more_atoms_of_a_surface(monkeypatch):
