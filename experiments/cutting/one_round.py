@@ -14,12 +14,14 @@ import numpy as np
 
 import torchdpp
 from experiments.cutting.simulations import (
-    CASES,
+    COPPER,
     WORK,
+    given_frames,
     heated,
     labelled,
     simulate,
     true_forces,
+    with_void,
 )
 from experiments.trial_table import TrialTable
 from torchdpp.cli.main import main
@@ -27,7 +29,8 @@ from torchdpp.descriptors.novelty import COVERED, fingerprints_of, novelty
 
 HERE, VERSION = Path(__file__).parent, 2
 FOLDER = WORK / "round"
-STEPS, STEPS_BETWEEN_FRAMES = 2500, 250  # of 4 fs
+FUNCTIONS = 100  # The run takes four minutes with so few.
+DYNAMICS = ["timestep 0.005", *heated(500), "DUMP 200", "run 2000"]
 
 
 def command(*words):
@@ -41,7 +44,7 @@ def fit(name, frames):
         shutil.rmtree(folder, ignore_errors=True)
         torchdpp.Pool(frames).write(FOLDER / f"{name}.extxyz")
         options = ["--data.pool", FOLDER / f"{name}.extxyz", "--data.val_fraction", 0]
-        options += ["--model.basis_size", 300, "--trainer.default_root_dir", folder]
+        options += ["--model.basis_size", FUNCTIONS, "--trainer.default_root_dir", folder]
         command("fit", "--config", "linear_ace_forces", *options)
     return folder / "last.ckpt"
 
@@ -50,13 +53,11 @@ def fit(name, frames):
 def go_round():
     """The two checkpoints, the run's frames and true forces, and the unfamiliar atoms."""
     FOLDER.mkdir(parents=True, exist_ok=True)
-    warm_run, given = CASES["void in Cu"]()
+    given = given_frames("copper", COPPER, 500)
     before = fit("before", torchdpp.read(given))
     if not (FOLDER / "lammps/pair.lmp").exists():
         command("export", before, "-o", FOLDER / "lammps")
-    start = torchdpp.read(warm_run, units="metal")[-1]
-    commands = [*heated(500), "velocity all scale 500", f"DUMP {STEPS_BETWEEN_FRAMES}"]
-    dump = simulate("round/lammps", start, [*commands, f"run {STEPS}"], "include pair.lmp")
+    dump = simulate("round/lammps", with_void(COPPER, 8, 8.0), DYNAMICS, "include pair.lmp")
     cells = FOLDER / "cells.extxyz"
     command("cut", dump, "--given", given, "--max-atoms", 120, "-n", 6, "-o", cells)
     after = fit("after", [*torchdpp.read(given), *labelled(torchdpp.read(cells))])

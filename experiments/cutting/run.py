@@ -25,9 +25,7 @@ from torchdpp_models import LinearACE
 
 HERE, VERSION = Path(__file__).parent, 2
 MAX_ATOMS, CELLS, CELLS_EXAMINED, SEEDS = 120, 6, 20, 3
-FUNCTIONS, SHIPPED_FUNCTIONS, CUTOFF, BODY_ORDER = 300, 2400, 5.8, 5
-# Here the small basis cannot fit the unfamiliar atoms much better, whatever is labelled.
-WITH_SHIPPED_BASIS = ("melting front in Cu, a fifth molten",)
+FUNCTIONS, CUTOFF, BODY_ORDER = 300, 5.8, 5
 CELL_FIGURES = (
     "median_force_gap",
     "largest_force_gap",
@@ -56,12 +54,12 @@ def inputs(case):
     return frames, given, true_forces(dump), scores > COVERED
 
 
-def fitted(frames, functions):
-    """The shipped linear_ace_forces, with so many functions."""
+def fitted(frames):
+    """The shipped linear_ace_forces, with a smaller basis."""
     model = LinearACE(
         body_order=BODY_ORDER,
         graded=True,
-        basis_size=functions,
+        basis_size=FUNCTIONS,
         cutoff=CUTOFF,
         energy_weight=200.0,
         forces_weight=1.0,
@@ -87,25 +85,25 @@ def random_cells(frames, seed):
     return cells_around(frames, centres, MAX_ATOMS, seed)
 
 
-def refit(case, functions, centres, seed):
+def refit(case, centres, seed):
     frames, given, forces, is_unfamiliar = inputs(case)
     cells = []
     if centres == "cut":
         cells = torchdpp.cut(frames, CELLS, given=given, max_atoms=MAX_ATOMS, seed=seed)
     elif centres == "random":
         cells = random_cells(frames, seed)
-    model = fitted([*given, *labelled(cells)], functions)
+    model = fitted([*given, *labelled(cells)])
     found = errors(model, frames, forces, is_unfamiliar)
     return [*found, is_unfamiliar.mean(), sum(map(len, cells))]
 
 
-def floor(case, functions, centres, seed):
+def floor(case, centres, seed):
     """Least squares on the very forces that are scored. No choice of cells can do better.
 
     No pair in these frames is close enough for the model's repulsive core to act.
     """
     frames, given, forces, is_unfamiliar = inputs(case)
-    ace = torchdpp.ACE(given.elements, CUTOFF, BODY_ORDER, graded_size=functions)
+    ace = torchdpp.ACE(given.elements, CUTOFF, BODY_ORDER, graded_size=FUNCTIONS)
     batches = (torchdpp.to_batch(atoms, CUTOFF, labels=False) for atoms in frames)
     design = -torch.cat([ace.gradients(batch)[0] for batch in batches]).numpy()
     design /= np.linalg.norm(design, axis=(0, 1)).clip(min=1e-12)
@@ -159,14 +157,12 @@ def examine(case):
     ]
 
 
-def refits(case, functions):
-    keys = ("case", "functions", "centres", "seed")
-    table = TrialTable(HERE / "refits.csv", keys, REFIT_FIGURES)
-    if functions == FUNCTIONS:
-        print(table.row((case, functions, "floor", 0), VERSION, floor), flush=True)
+def refits(case):
+    table = TrialTable(HERE / "refits.csv", ("case", "centres", "seed"), REFIT_FIGURES)
+    print(table.row((case, "floor", 0), VERSION, floor), flush=True)
     trials = [(centres, seed) for seed in range(SEEDS) for centres in ("cut", "random")]
     for trial in [("none", 0), *trials]:
-        print(table.row((case, functions, *trial), VERSION, refit), flush=True)
+        print(table.row((case, *trial), VERSION, refit), flush=True)
 
 
 def examined(case):
@@ -177,6 +173,4 @@ def examined(case):
 if __name__ == "__main__":
     for case in CASES:
         examined(case)
-        refits(case, FUNCTIONS)
-    for case in WITH_SHIPPED_BASIS:
-        refits(case, SHIPPED_FUNCTIONS)
+        refits(case)

@@ -15,7 +15,7 @@ from experiments.cutting.simulations import COPPER, WORK, given_frames, with_voi
 from experiments.trial_table import TrialTable
 
 HERE, VERSION = Path(__file__).parent, 2
-SIZES = [(63, 1), (40, 1), (40, 8)]  # repeats of the cubic cell, and frames
+SIZES = [(63, 1), (11, 30), (11, 300)]  # repeats of the cubic cell, and frames
 
 
 def write_dump(path, repeats, frames):

@@ -1,7 +1,7 @@
 """The large frames and the small given ones, from dynamics in LAMMPS with ASE's EMT.
 
-EMT is an embedded-atom potential, so it is tabulated for `pair_style eam/fs`. Set TORCHDPP_LAMMPS to
-the program, if that is not `lmp`. Each run is kept in work/, and is made only if it is missing.
+EMT is an embedded-atom potential, so it is tabulated for `pair_style eam/fs`. TORCHDPP_LAMMPS
+names the program, if it is not `lmp`. Each run is kept in work/, and is made only if it is missing.
 """
 
 import os

@@ -7,47 +7,38 @@ from experiments.manual.cells import Table, figure, named, rows_of
 
 def refits() -> Table:
     trials = rows_of("cutting/refits")
-    table: Table = [
-        ["Case", "Unfamiliar", "Seeds", "Before", "Random", "`cut`", "Over before", "Over random"]
-    ]
+    errors = ["Before", "Random", "`cut`", "Floor"]
+    table: Table = [["Case", "Unfamiliar", *errors, "`cut` over random"]]
     for case in dict.fromkeys(row["case"] for row in trials):
-        own = {(row["centres"], row["seed"]): row for row in trials if row["case"] == case}
-        seeds = [seed for centres, seed in own if centres == "random"]
-        if not seeds:
-            continue
-        before, random, cut = (
-            1000 * mean(float(own[centres, seed]["unfamiliar_rmse"]) for seed in some)
-            for centres, some in (("none", ["0"]), ("random", seeds), ("cut", seeds))
+        own = [row for row in trials if row["case"] == case]
+        before, random, cut, floor = (
+            1000 * mean(float(row["unfamiliar_rmse"]) for row in own if row["centres"] == centres)
+            for centres in ("none", "random", "cut", "floor")
         )
-        share = float(own["none", "0"]["unfamiliar_share"])
-        errors = [figure(str(error)) for error in (before, random, cut)]
-        ratios = [f"{cut / other:.2g}" for other in (before, random)]
-        table.append([case, f"{share:.0%}", str(len(seeds)), *errors, *ratios])
+        texts = [figure(str(error)) for error in (before, random, cut, floor)]
+        share = float(own[0]["unfamiliar_share"])
+        table.append([case, f"{share:.0%}", *texts, f"{cut / random:.2g}"])
     return table
 
 
 def cells() -> Table:
-    table: Table = [
-        [
-            "Case",
-            "Centre's force off by (eV/Å), median and worst",
-            "Median `core_radius` (Å)",
-            "Closest pair (Å), cells and frames",
-            "Largest force (eV/Å), cells and frames",
-            "Median density, over the frame's",
-        ]
+    """The least and the most over the cases."""
+    rows = rows_of("cutting/cells")
+
+    def span(key: str, digits: int, over: str | None = None) -> str:
+        values = [float(row[key]) / (float(row[over]) if over else 1) for row in rows]
+        return f"{min(values):.{digits}f} to {max(values):.{digits}f}"
+
+    return [
+        ["Of twenty cells", "Over the cases"],
+        ["Median error of the centre's force (eV/Å)", span("median_force_gap", 4)],
+        ["Largest such error", span("largest_force_gap", 3)],
+        ["Median `core_radius` (Å)", span("median_core", 1)],
+        ["Closest pair, over the frames'", span("closest", 2, "closest_in_frames")],
+        ["Largest force, over the frames'", span("largest_force", 2, "largest_force_in_frames")],
+        ["Median density, over the frame's in the same space", span("median_local_density", 2)],
+        ["Least such density", span("least_local_density", 2)],
     ]
-    for row in rows_of("cutting/cells"):
-        values = {key: float(value) for key, value in row.items() if key != "case"}
-        texts = [
-            "{median_force_gap:.4f}, {largest_force_gap:.3f}",
-            "{median_core:.1f}",
-            "{closest:.2f}, {closest_in_frames:.2f}",
-            "{largest_force:.1f}, {largest_force_in_frames:.1f}",
-            "{median_density:.2f}",
-        ]
-        table.append([row["case"], *(text.format(**values) for text in texts)])
-    return table
 
 
 TABLES = {

@@ -23,7 +23,7 @@ from torchdpp.structures.neighbours import closest_approach
 from torchdpp.structures.overwriting import check_no_label_is_lost
 from torchdpp.structures.pool import Pool, input_paths, place_of, references_only
 from torchdpp.structures.reading import PoolLike, open_pool
-from torchdpp.structures.states import KEYS, MOMENTS_KEY
+from torchdpp.structures.states import MOMENTS_KEY, STATE_KEYS
 from torchdpp.structures.writing import Target, check_target
 from torchdpp.warning_classes import DataWarning
 
@@ -162,8 +162,7 @@ def _whole_frame(frame: Atoms, centre: int) -> Atoms:
     atoms.cell = frame.cell.array * frame.pbc[:, None]
     if not frame.pbc.all():
         atoms.center(SLAB_VACUUM / 2, axis=np.flatnonzero(~frame.pbc).tolist())
-    stated = (*KEYS["charge"], *KEYS["spin"])
-    atoms.info = {key: value for key, value in frame.info.items() if str(key).lower() in stated}
+    atoms.info = {key: frame.info[key] for key in frame.info if str(key).lower() in STATE_KEYS}
     atoms.pbc, atoms.info[GROUP_KEY] = True, "cut_whole"
     return atoms
 

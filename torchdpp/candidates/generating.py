@@ -22,7 +22,7 @@ from torchdpp.structures.labels import GROUP_KEY
 from torchdpp.structures.overwriting import check_no_label_is_lost
 from torchdpp.structures.pool import Pool, input_paths, place_of
 from torchdpp.structures.reading import PoolLike, open_pool
-from torchdpp.structures.states import KEYS
+from torchdpp.structures.states import STATE_KEYS
 from torchdpp.structures.writing import Target, check_target
 from torchdpp.warning_classes import DataWarning
 
@@ -147,8 +147,8 @@ def _parents_of(structures: Pool) -> list[Parent]:
                 stacklevel=3,
             )
         if parent.axes.any():
-            stated, info = (*KEYS["charge"], *KEYS["spin"]), parent.atoms.info
-            parent.atoms.info = {key: info[key] for key in info if str(key).lower() not in stated}
+            info = parent.atoms.info
+            parent.atoms.info = {k: v for k, v in info.items() if str(k).lower() not in STATE_KEYS}
     return family
 
 

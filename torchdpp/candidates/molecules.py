@@ -101,9 +101,9 @@ def hinges(atoms: Atoms, molecules: Molecules) -> list[tuple[int, int, np.ndarra
 
 def _bonds(atoms: Atoms) -> Edges:
     radii = covalent_radii[atoms.numbers]
-    centres, neighbours, vectors = find_edges(Geometry.of([atoms]), 2 * BOND * radii.max())
-    is_bond = np.linalg.norm(vectors, axis=1) < BOND * (radii[centres] + radii[neighbours])
-    return Edges(centres[is_bond], neighbours[is_bond], vectors[is_bond])
+    edges = find_edges(Geometry.of([atoms]), 2 * BOND * radii.max())
+    longest = BOND * (radii[edges.centres] + radii[edges.neighbours])
+    return edges.take(np.linalg.norm(edges.vectors, axis=1) < longest)
 
 
 def _components(atoms: int, bonds: np.ndarray) -> np.ndarray:

@@ -13,8 +13,8 @@ from ase.geometry import minkowski_reduce
 
 from torchdpp.candidates.molecules import Molecules, make_whole
 from torchdpp.numerics.seeds import Generator, generator
-from torchdpp.structures.fresh_labels import bare_structure
 from torchdpp.structures.geometry import Geometry, vacuum_widths
+from torchdpp.structures.labels import bare_structure
 from torchdpp.structures.neighbours import find_edges
 from torchdpp.structures.pool import Pool
 from torchdpp.structures.states import MOMENTS_KEY, stated_states
@@ -52,10 +52,8 @@ class Parent:
     def bond_length(self) -> float:
         """The mean distance of an atom from its nearest neighbour, in Å."""
         reach = 6.0
-        centres, _, vectors = find_edges(Geometry.of([self.atoms]), reach)
-        nearest = np.full(len(self.atoms), reach)
-        np.minimum.at(nearest, centres, np.linalg.norm(vectors, axis=1))
-        return float(nearest.mean())
+        edges = find_edges(Geometry.of([self.atoms]), reach)
+        return float(edges.shortest(len(self.atoms), reach).mean())
 
     @property
     def states_charge_or_spin(self) -> bool:

@@ -230,11 +230,9 @@ class SolidVariations(Variations):
         directions = Rotation.random(8, self.rng).apply([0.7 * self.parent.bond_length, 0, 0])
         points = atoms.positions[self.rng.integers(len(atoms), size=len(directions))] + directions
         probed = Geometry.of([atoms + Atoms(numbers=[1] * len(points), positions=points)])
-        centres, neighbours, vectors = find_edges(probed, self.parent.bond_length)
-        is_gap = (centres >= len(atoms)) & (neighbours < len(atoms))
-        rooms = np.full(len(points), np.inf)
-        np.minimum.at(rooms, centres[is_gap] - len(atoms), np.linalg.norm(vectors[is_gap], axis=1))
-        return points[rooms.argmax()]
+        edges = find_edges(probed, self.parent.bond_length)
+        rooms = edges.take(edges.neighbours < len(atoms)).shortest(len(probed.numbers), np.inf)
+        return points[rooms[len(atoms) :].argmax()]
 
     def _disturbed(self, atoms: Atoms, shear: float, swelling: float, rattle: float) -> Atoms:
         atoms.set_cell(atoms.cell @ self.strain_of(shear, swelling), scale_atoms=True)

@@ -129,28 +129,21 @@ class Surroundings:
         self.sizes = self._formulas.sum(axis=1)
 
     def _measure_contacts(self) -> None:
-        ball = Geometry.of([Atoms(self.numbers, self.positions)])
-        centres, neighbours, vectors = find_edges(ball, CONTACT_REACH)
-        is_contact = self.body_of[centres] != self.body_of[neighbours]
-        centres, neighbours = centres[is_contact], neighbours[is_contact]
-        lengths = np.linalg.norm(vectors[is_contact], axis=1)
-
-        def shortest_of_each_atom(among: np.ndarray | slice) -> np.ndarray:
-            shortest = np.full(len(self.numbers), CONTACT_REACH)
-            np.minimum.at(shortest, centres[among], lengths[among])
-            return shortest
-
-        self.spacing = float(np.median(shortest_of_each_atom(slice(None))))
+        edges = find_edges(Geometry.of([Atoms(self.numbers, self.positions)]), CONTACT_REACH)
+        edges = edges.take(self.body_of[edges.centres] != self.body_of[edges.neighbours])
+        centres, neighbours = self.numbers[edges.centres], self.numbers[edges.neighbours]
+        self.spacing = float(np.median(edges.shortest(len(self.numbers), CONTACT_REACH)))
         farthest = max(FARTHEST_CONTACT, self.spacing)
         count = self._elements.max() + 1
         self.usual, self.least, self.closest = np.full((3, count, count), farthest)
         for first, second in itertools.combinations_with_replacement(self._elements, 2):
-            is_pair = (self.numbers[centres] == first) & (self.numbers[neighbours] == second)
-            if not is_pair.any():
+            pairs = edges.take((centres == first) & (neighbours == second))
+            if len(pairs.centres) == 0:
                 continue
-            shortest = shortest_of_each_atom(is_pair)
+            shortest = pairs.shortest(len(self.numbers), CONTACT_REACH)
             least, short = np.quantile(shortest[shortest < CONTACT_REACH], [0.01, 0.05])
-            first_shell = lengths[is_pair & (lengths <= 1.25 * short)]
+            lengths = np.linalg.norm(pairs.vectors, axis=1)
+            first_shell = lengths[lengths <= 1.25 * short]
             usual = min(np.quantile(first_shell, 0.3), farthest)
             both_ways = [first, second], [second, first]
             self.closest[both_ways] = shortest.min()
