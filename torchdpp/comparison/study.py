@@ -103,9 +103,10 @@ class Judging:
     def model_digest(self) -> str | None:
         """``None`` for a model of the user's that has no version."""
         model = self.recipe and self.recipe.model
-        spec = model if isinstance(model, Mapping) else {"class_path": model}
+        spec: Mapping[str, Any] = model if isinstance(model, Mapping) else {"class_path": model}
         path, arguments = spec.get("class_path"), spec.get("init_args") or {}
-        parts = [import_class(path) if isinstance(path, str) else None, model, self.trainer]
+        kind = import_class(path) if isinstance(path, str) else None
+        parts: list[object] = [kind, model, self.trainer]
         if self.kind == "tuned":
             replay = arguments.get("replay")
             files = [model_file(tuned_model(model)), *(find_files(replay) if replay else ())]

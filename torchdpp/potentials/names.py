@@ -126,7 +126,7 @@ class Recipe(NamedTuple):
 
 def tuned_model(model: object) -> str | None:
     """The MODEL that a class path or its mapping would fine-tune, if any."""
-    spec = model if isinstance(model, Mapping) else {"class_path": model}
+    spec: Mapping[str, Any] = model if isinstance(model, Mapping) else {"class_path": model}
     if not str(spec.get("class_path")).endswith(".FineTuned"):
         return None
     return str((spec.get("init_args") or {}).get("pretrained", "sevennet"))
