@@ -16,7 +16,6 @@ from torch.testing import assert_close
 from tests.oracles import exact_law, gaussian, p_value
 from tests.samples import alloys, trainer
 from torchdpp import DPP, CurationDataModule, DataWarning, select, select_frames
-from torchdpp.cli import select as select_command
 from torchdpp.cli import sharding
 from torchdpp.cli.main import main
 from torchdpp.selectors import auto
@@ -107,7 +106,7 @@ def by_sites(shard, group):
 def command():
     """``torchdpp select``, which must read no frame twice and write what one process would."""
     dist.init_process_group("gloo")
-    select_command.launched_group = lambda device: nullcontext(dist.group.WORLD)
+    sharding.launched_group = lambda device: nullcontext(dist.group.WORLD)
     sizes, real = [], sharding.read_shares
 
     def counting(shares, options):
