@@ -36,7 +36,7 @@ test-pretrained: $(VENV)/.sevennet .venv-mace/.ready
 
 # The manual as a site, with the reference. A warning, such as that of a broken link, fails it.
 docs: $(VENV)/.docs
-	$(VENV)/bin/sphinx-build --quiet --fresh-env --fail-on-warning docs build/site
+	$(VENV)/bin/python -m sphinx --quiet --fresh-env --fail-on-warning docs build/site
 	@echo "Open build/site/index.html"
 
 lint: $(VENV)/.test

@@ -54,7 +54,7 @@ def anchors_of(page):
 def test_links(page):
     for path, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]*))?\)", page.read_text()):
         target = page.parent / path if path else page
-        assert target.exists(), path
+        assert target.is_file(), path
         assert not anchor or anchor in anchors_of(target), f"{path}#{anchor}"
 
 

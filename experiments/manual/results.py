@@ -112,6 +112,17 @@ def speed() -> Table:
     return [row for row in table if row[0] not in on_one_core]
 
 
+def trajectories() -> Table:
+    """The longer of each file's two lengths, beside the memory of the shorter."""
+    rows = [row for row in rows_of("trajectories/results") if row["job"] != "read with ASE"]
+    keys = ("job", "file", "frames", "cpu_seconds", "peak_mb")
+    body = [
+        [*(figure(long[key]) for key in keys), figure(short["peak_mb"])]
+        for short, long in zip(rows[::2], rows[1::2], strict=True)
+    ]
+    return [["Work", "File", "Frames", "Seconds", "MB", "MB for a tenth"], *body]
+
+
 def large_frames() -> Table:
     rows = rows_of("benchmark/large_frames")
     rows.sort(key=lambda row: (row["model"], int(row["atoms"])))
@@ -181,12 +192,5 @@ TABLES: dict[str, Callable[[], Table]] = {
         two_ranks_seconds="On two",
         share="Share",
     ),
-    "trajectories": named(
-        "trajectories/results",
-        job="Work",
-        file="File",
-        frames="Frames",
-        cpu_seconds="Seconds",
-        peak_mb="MB",
-    ),
+    "trajectories": trajectories,
 }
