@@ -10,8 +10,16 @@ from pathlib import Path
 
 import numpy as np
 
-from experiments.selection.methods import OURS, RIVALS, WITH_CHGNET, choose, version_of, weighted
-from experiments.selection.sets import SETS, candidates_and_test
+from experiments.selection.methods import (
+    EARLIER,
+    OURS,
+    RIVALS,
+    WITH_CHGNET,
+    choose,
+    version_of,
+    weighted,
+)
+from experiments.selection.sets import ALL_SETS, candidates_and_test
 from experiments.shared_data import write_table
 from experiments.trial_table import TrialTable
 from torchdpp.comparison.judges import JudgedFrames
@@ -23,6 +31,7 @@ HERE = Path(__file__).resolve().parent
 SEEDS = 3
 METRICS = ("force_rmse", "force_mae", "force_p99", "energy_rmse")
 MORE_RANDOM, WEIGHTED = "random, 4 times the atoms", "auto with weights"
+ALSO_BY_COUNT = ("random", "auto", EARLIER, "LCMD")
 TRIALS = TrialTable(
     HERE / "trials.csv",
     ("data", "method", "limit", "budget", "seed"),
@@ -49,10 +58,10 @@ def trial(name: str, method: str, limit: str, atoms: int, seed: int) -> list[flo
 
 
 def trials_of(name: str, methods: list[str]) -> list[dict]:
-    budgets, seeds = SETS[name].budgets, range(SEEDS)
+    budgets, seeds = ALL_SETS[name].budgets, range(SEEDS)
     cases = [
-        *product((*OURS, *RIVALS), ("atoms", "count"), budgets, seeds),
-        *product((WEIGHTED, *WITH_CHGNET), ["atoms"], budgets, seeds),
+        *product((*OURS, *RIVALS, WEIGHTED, *WITH_CHGNET), ["atoms"], budgets, seeds),
+        *product(ALSO_BY_COUNT, ["count"], budgets, seeds),
         *product([MORE_RANDOM], ["atoms"], budgets[:1], seeds),
     ]
     stands_on = {MORE_RANDOM: "random", WEIGHTED: "auto"}
@@ -77,19 +86,19 @@ def ratio(rows: list[dict], name: str, method: str, limit: str, metric: str) -> 
 
 def summarise(table: str, methods: list[str]) -> None:
     """Run the methods, and write their ratios unless the command names some sets or methods."""
-    names = [word for word in sys.argv[1:] if word in SETS]
-    methods = [word for word in sys.argv[1:] if word not in SETS] or methods
-    rows = [row for name in names or SETS for row in trials_of(name, methods)]
+    names = [word for word in sys.argv[1:] if word in ALL_SETS]
+    methods = [word for word in sys.argv[1:] if word not in ALL_SETS] or methods
+    rows = [row for name in names or ALL_SETS for row in trials_of(name, methods)]
     if sys.argv[1:]:
         return
-    held_out = np.array([data.held_out for data in SETS.values()])
+    held_out = np.array([data.held_out for data in ALL_SETS.values()])
     summary = []
     for limit, method in dict.fromkeys((row["limit"], row["method"]) for row in rows):
         for metric in (*METRICS, "atoms") if method != "random" else ():
-            ratios = np.array([ratio(rows, name, method, limit, metric) for name in SETS])
+            ratios = np.array([ratio(rows, name, method, limit, metric) for name in ALL_SETS])
             means = [np.exp(np.log(part).mean()) for part in (ratios, ratios[held_out])]
             summary.append([limit, method, metric, *map(float, [*means, *ratios])])
-    write_table(HERE / table, ("limit", "method", "metric", "all", "held_out", *SETS), summary)
+    write_table(HERE / table, ("limit", "method", "metric", "all", "held_out", *ALL_SETS), summary)
 
 
 if __name__ == "__main__":

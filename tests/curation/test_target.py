@@ -13,11 +13,7 @@ from tests.oracles import gaussian
 from tests.samples import alloys, unlabelled
 from torchdpp import Curation, CurationDataModule, DataWarning, Pool, PreparedPool, select_frames
 from torchdpp.cli.main import main
-from torchdpp.numerics.seeds import generator
 from torchdpp.selectors import Auto
-from torchdpp.selectors.auto.frames import LABEL_NOISE, choose_for_energies
-from torchdpp.selectors.auto.samples import SiteSample, WeightedPoints
-from torchdpp.selectors.auto.sites import NOISE, SiteFeatures, SiteVariance
 from torchdpp.selectors.machinery.drawing import Draws
 from torchdpp.selectors.machinery.task import Target, make_task
 
@@ -40,63 +36,12 @@ def usual_among(indices):
     return POOL[indices].groups.count("usual")
 
 
-def dense_variance(target, masses, observed, noise):
-    """Of the Gaussian process with the whole kernel, summed over the target."""
-    points = torch.cat([target, observed]).double()
-    kernel, count = points @ points.T + (-torch.cdist(points, points)).exp(), len(target)
-    across = kernel[count:, :count]
-    solved = torch.linalg.solve(kernel[count:, count:] + noise.diag(), across)
-    return float(masses.double() @ (kernel[:count, :count] - across.T @ solved).diag())
-
-
-def test_a_frame_gains_the_fall_in_the_variance_of_the_target_sites():
-    points, counts = gaussian(30, 3).float(), torch.tensor([4, 6, 4, 9, 7])
-    target, masses = 0.5 * gaussian(12, 3, seed=1).float() + 1, torch.linspace(1, 2, 12) / 18
-    forces, given = torch.linspace(0.5, 2, 30), points[:2]
-    pool = SiteSample(points, torch.ones(30) / 30, None, None, None)
-    features = SiteFeatures(target, masses, generator(0), pool)
-
-    def left_by(sites):
-        noise = NOISE / torch.cat([torch.ones(2), forces[sites]])
-        return dense_variance(target, masses, torch.cat([given, points[sites]]), noise)
-
-    sites = torch.arange(30)
-    expected = [left_by(sites[:0]) - left_by(own) for own in sites.split(counts.tolist())]
-    gains = SiteVariance(features, points, forces, counts, given).gains()
-    np.testing.assert_allclose(gains, expected, rtol=0.01, atol=1e-3)
-
-
-@pytest.mark.parametrize("cost", [None, 1.0 + torch.arange(25).double() % 3])
-def test_picks_for_energies_are_those_of_a_dense_greedy_design(cost):
-    points, given = gaussian(25, 3).float(), gaussian(2, 3, seed=2).float()
-    target, each = (
-        0.5 * gaussian(8, 3, seed=1).float() + 1,
-        torch.ones(25) if cost is None else cost,
-    )
-
-    def left_by(picks):
-        observed = torch.cat([given, points[picks]])
-        noise = torch.full([len(observed)], LABEL_NOISE)
-        return dense_variance(target, torch.ones(8), observed, noise)
-
-    expected = []
-    while fitting := [
-        n for n in range(25) if n not in expected and each[[*expected, n]].sum() <= 6
-    ]:
-        gains = [(left_by(expected) - left_by([*expected, n])) / each[n] for n in fitting]
-        expected.append(fitting[np.argmax(gains)])
-    candidates = WeightedPoints(points, torch.ones(25), torch.arange(25), cost)
-    assert choose_for_energies(candidates, given, 6, generator(0), target).tolist() == expected
-
-
 @pytest.mark.parametrize("sites", [None, 4])
 def test_the_few_frames_near_the_target_survive_the_thinning_of_a_pool(sites, monkeypatch):
     for name, value in {
-        "sites.MIN_COMPETING_SITES": 100,
-        "frames.MIN_LANDMARKS": 30,
-        "frames.MAX_TARGET_POINTS": 20,
-        "samples.MAX_ROWS_IN_MEMORY": 200,
-        "samples.FARTHEST_KEPT": 5,
+        "design.COMPETING_SITES": 100,
+        "design.COMPETITORS": 30,
+        "thinning.MAX_FRAMES_IN_MEMORY": 200,
     }.items():
         monkeypatch.setattr(f"torchdpp.selectors.auto.{name}", value)
     size = sites or 1

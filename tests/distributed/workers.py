@@ -37,7 +37,7 @@ def sharded():
         law = exact_law(X, k, given=() if given is None else given)
         assert p_value([ours.sample(k, seed) for seed in range(400)], law) > 1e-3
 
-    X, auto.samples.MAX_ROWS_IN_MEMORY = gaussian(3000, 5), 2500
+    X, auto.thinning.MAX_FRAMES_IN_MEMORY = gaussian(3000, 5), 2500
     X[:, 4], X[2900, 4] = 0, 1
     for method in ("auto", "dpp", "kmeans", "random"):
         for cut in (0, 700, 3000):

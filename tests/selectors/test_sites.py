@@ -1,5 +1,7 @@
 """The design for forces: ``auto`` on a row for each atom."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -11,54 +13,100 @@ from tests.oracles import gaussian
 from tests.samples import alloys
 from torchdpp import Pool, select, select_frames
 from torchdpp.cli.demo import POOL
-from torchdpp.numerics.seeds import generator
-from torchdpp.selectors.auto.samples import PoolSites
-from torchdpp.selectors.auto.sites import NOISE, SiteFeatures, SiteVariance, choose_for_forces
-from torchdpp.selectors.machinery.task import make_task
+from torchdpp.selectors import Auto, ForceDPP, check_selector
+from torchdpp.selectors.auto.design import NOISE, SHARES
+from torchdpp.selectors.auto.thinning import ThinnedPool
+from torchdpp.selectors.machinery.drawing import Draws
+from torchdpp.selectors.machinery.task import Target, make_task
 from torchdpp.structures.likely_forces import likely_forces
 
 
-def test_a_gain_is_the_fall_in_a_dense_gaussian_process():
-    points, counts = gaussian(30, 3).float(), torch.tensor([4, 6, 4, 9, 7])
-    masses, forces = torch.linspace(1, 2, 30) / 45, torch.linspace(0.5, 2, 30)
-    given, frames = points[10:12], torch.arange(30).split(counts.tolist())
-    variance = SiteVariance(
-        SiteFeatures(points, masses, generator(0)), points, forces, counts, given
+def dense_picks(task, count):
+    """The greedy design with the whole kernel, for frames of three sites that all compete."""
+    pool = ThinnedPool(task)
+    sites = pool.observed_sites(torch.arange(len(task)))
+    frames, target = pool.frames.own.dense(), pool.target_sites() or sites
+    ends = frames if task.target is None else pool.frames.target
+
+    def left(summed, masses, observed, precisions):
+        points = torch.cat([summed.double(), observed.double()])
+        kernel, size = points @ points.T + (-torch.cdist(points, points)).exp(), len(summed)
+        across = kernel[size:, :size]
+        solved = torch.linalg.solve(kernel[size:, size:] + (NOISE / precisions).diag(), across)
+        return float(masses.double() @ (kernel[:size, :size] - across.T @ solved).diag())
+
+    def variances(picks):
+        own = task.rows_of(torch.tensor(picks, dtype=torch.long))
+        labelled = torch.cat([pool.frames.given, frames[picks]])
+        observed = torch.cat([pool.sites.given, sites.points[own]])
+        precisions = torch.cat([torch.ones(len(pool.sites.given)), sites.forces[own]])
+        of_energies = left(ends, torch.ones(len(ends)), labelled, torch.ones(len(labelled)))
+        return np.array(
+            [of_energies, left(target.points, target.forces**1.5, observed, precisions)]
+        )
+
+    picks = []
+    for _ in range(count):
+        others = [frame for frame in range(len(task)) if frame not in picks]
+        shares_left = [variances([*picks, frame]) / variances(picks) @ SHARES for frame in others]
+        picks.append(others[np.argmin(shares_left)])
+    return picks
+
+
+@pytest.mark.parametrize("has_target", [False, True])
+def test_the_picks_are_those_of_a_dense_gaussian_process(has_target, monkeypatch):
+    monkeypatch.setattr("torchdpp.selectors.auto.design.SLACK", 1.0)
+    conditions = {"sites": [3] * 8, "site_weights": np.linspace(0.5, 2, 24)}
+    given = {"given": gaussian(24, 3)[::6], "given_sites": [2, 2]}
+    task = make_task(gaussian(24, 3), conditions | given)
+    if has_target:
+        rows = 0.5 * gaussian(12, 3, seed=1) + 1
+        task = replace(task, target=Target(rows, torch.full([4], 3), torch.linspace(1, 2, 12)))
+    assert Draws(Auto(), task).draw(5, 0).tolist() == dense_picks(task, 5)
+
+
+@pytest.mark.parametrize("share_of_dimers", [0.8, 0.87])
+def test_a_pool_of_mostly_dimers_gives_some_solids_too(share_of_dimers):
+    dimers = [Atoms("Cu2", [(0, 0, 0), (0, 0, length)]) for length in np.linspace(1.8, 3.2, 80)]
+    solids = [bulk("Cu", cubic=True).repeat(2) for _ in range(round(80 / share_of_dimers) - 80)]
+    for seed, atoms in enumerate(solids):
+        atoms.rattle(0.1, seed=seed)
+    assert 1 <= (select_frames(dimers + solids, 5, degree=5) >= 80).sum() <= 2
+
+
+def test_a_number_of_frames_holds_about_as_many_atoms_as_random_ones():
+    counts = np.random.default_rng(0).choice([2, 8, 32], 300)
+    chosen = select(gaussian(counts.sum(), 6), 30, sites=counts)
+    assert 0.85 < counts[chosen].mean() / counts.mean() < 1.05
+
+
+def test_dpp_for_forces_draws_on_the_default_s_kernel_unless_it_is_told_more():
+    frames = alloys(30)
+    sites = torchdpp.featurize(frames, torchdpp.ACE(["Cu", "Au"], 4.0, 3, 4), "none")
+    counts, options = [len(atoms) for atoms in frames], {"features": sites, "train_on": "forces"}
+    draws = [select_frames(frames, 6, "dpp", seed, **options).tolist() for seed in range(4)]
+    assert len({frozenset(draw) for draw in draws}) > 1
+    assert (
+        draws[0]
+        == select(
+            sites, 6, ForceDPP(), sites=counts, site_weights=likely_forces(Pool(frames))
+        ).tolist()
     )
-    variance.observe(1)
-
-    kernel = (points @ points.T + (-torch.cdist(points, points)).exp()).double()
-
-    def summed_variance(*labelled):
-        sites = torch.cat([torch.tensor([10, 11]), *labelled])
-        noise = NOISE / torch.cat([torch.ones(2), forces[sites[2:]]])
-        solved = torch.linalg.solve(kernel[sites][:, sites] + noise.diag(), kernel[sites])
-        return float(masses.double() @ (kernel - kernel[:, sites] @ solved).diag())
-
-    expected = [summed_variance(frames[1]) - summed_variance(frames[1], own) for own in frames]
-    np.testing.assert_allclose(variance.gains(), expected, rtol=0.01, atol=1e-3)
-    assert variance.gain_of(3) == pytest.approx(expected[3], rel=0.01)
-
-
-def test_equal_sites_of_one_frame_count_once():
-    pool = gaussian(30, 3).float()
-    features = SiteFeatures(pool, torch.ones(30) / 30, generator(0))
-    once_and_eightfold = torch.cat([pool[:2], pool[:2].repeat(8, 1)])
-    forces = torch.full([18], 0.01)  # Weak observations, of which more would tell much more.
-    gains = SiteVariance(features, once_and_eightfold, forces, torch.tensor([2, 16]), None).gains()
-    assert gains[1] == pytest.approx(gains[0], rel=0.01)
+    exact = select(sites, 6, "dpp", sites=counts)
+    assert torch.equal(select_frames(frames, 6, "dpp", level="sites", **options), exact)
+    assert torch.equal(select_frames(frames, 6, "dpp", weights=[1] * 30, **options), exact)
+    check_selector(ForceDPP())
 
 
 @pytest.mark.parametrize(("column", "value"), [(4, 1), (0, 60)])
 def test_a_rare_frame_competes_though_the_sample_of_frames_misses_it(monkeypatch, column, value):
     """Frame 7 feels no force. It has the only site of an element, or one far from all others."""
-    monkeypatch.setattr("torchdpp.selectors.auto.sites.MIN_COMPETING_SITES", 100)
+    monkeypatch.setattr("torchdpp.selectors.auto.design.COMPETING_SITES", 100)
     rows = torch.cat([gaussian(4000, 4), torch.zeros(4000, 1)], dim=1)
     rows[28, column] = value
     forces = np.ones(4000)
     forces[28:32] = 0
-    pool = PoolSites(make_task(rows, {"sites": [4] * 1000, "site_weights": forces}))
-    assert 7 in choose_for_forces(pool, 6, 12, generator(0))
+    assert 7 in select(rows, 12, sites=[4] * 1000, site_weights=forces)
 
 
 def test_sites_that_feel_large_forces_get_most_of_the_picks():

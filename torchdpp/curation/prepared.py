@@ -25,7 +25,7 @@ from torchdpp.numerics.ranks import Ranks
 from torchdpp.numerics.rows import Rows
 from torchdpp.numerics.seeds import generator
 from torchdpp.progress import Meter, Progress, meter_for
-from torchdpp.selectors.dispatch import Method, as_selector, require_use_of
+from torchdpp.selectors.dispatch import Method, as_selector, for_forces, require_use_of
 from torchdpp.selectors.machinery.drawing import Draws, SmallBudgetError, budget_of
 from torchdpp.selectors.machinery.points import representation_weights
 from torchdpp.structures.pool import input_paths
@@ -215,6 +215,8 @@ class PreparedPool:
         if curation.config_weights and group is not None:
             raise ValueError("config_weights needs the whole pool in one process.")
         self.level = curation.level or default_level(curation, self.selector, self.candidates)
+        if self.level == "sites" and curation.train_on == "forces":
+            self._take_form_for_forces()
         self.reduce = reduction(self.selector, self.level)
         if self.level != "frames" and outside and outside.sites is None:
             raise ValueError(f"The level {self.level} needs features with a row for each atom.")
@@ -225,6 +227,12 @@ class PreparedPool:
                     "The level forces needs the method auto, a descriptor and one process, "
                     "and takes no groups."
                 )
+
+    def _take_form_for_forces(self) -> None:
+        """A level or weights that the user gives keep the method as it is."""
+        other, curation = for_forces(self.selector), self.curation
+        if other is not self.selector and curation.level is None and curation.weights is None:
+            self.curation, self.selector = replace(curation, method=other), other
 
     def _choose(
         self, k: int | None, seed: int | None, budget: float | None, is_trial: bool

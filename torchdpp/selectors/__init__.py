@@ -1,6 +1,6 @@
 """Selection methods as modules. Each holds its options, and is called like ``torchdpp.select``."""
 
-from torchdpp.selectors.auto import Auto
+from torchdpp.selectors.auto import Auto, ForceDPP
 from torchdpp.selectors.base import Selector
 from torchdpp.selectors.conformance import check_selector
 from torchdpp.selectors.determinantal import DPP, KDPP
@@ -18,6 +18,7 @@ __all__ = [
     "KDPP",
     "Auto",
     "Entropy",
+    "ForceDPP",
     "Greedy",
     "KMeans",
     "MaxVol",

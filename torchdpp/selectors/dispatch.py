@@ -9,7 +9,7 @@ from torchdpp.dpp.process import DPP as Process
 from torchdpp.numerics.array_types import Indices, Names, Numbers
 from torchdpp.numerics.checks import one_of
 from torchdpp.numerics.rows import Features
-from torchdpp.selectors.auto import Auto
+from torchdpp.selectors.auto import Auto, ForceDPP
 from torchdpp.selectors.base import Selector
 from torchdpp.selectors.custom import Custom, SelectorFunction
 from torchdpp.selectors.determinantal import DPP
@@ -120,6 +120,11 @@ def as_selector(method: Method) -> Selector:
     if isinstance(method, Selector) and type(method).forward is Selector.forward:
         return method
     return Custom(method)
+
+
+def for_forces(selector: Selector) -> Selector:
+    """The form of a method that chooses for forces. A ``KDPP`` with options of its own has none."""
+    return ForceDPP() if type(selector) is DPP and repr(selector) == repr(DPP()) else selector
 
 
 def require_use_of(selector: Selector, arguments: Mapping[str, object]) -> None:

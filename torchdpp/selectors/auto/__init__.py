@@ -1,10 +1,9 @@
-"""The default method: greedy I-optimal design under a Gaussian process (docs/maths.md).
+"""The default method, which is the block DPP of dpp/blocks.py on a sample of the pool.
 
-I-optimal means that each pick lowers the model's uncertainty, summed over the pool, as much as
-any other could for its cost. selector.py shares the budget between two designs: frames.py for
-energies, and sites.py for forces. samples.py reduces the pool to what they work on.
+thinning.py reduces the pool to the frames that compete, and is the only part that knows of ranks.
+design.py gives those frames a kernel, and spends the budget on them.
 """
 
-from torchdpp.selectors.auto.selector import Auto
+from torchdpp.selectors.auto.design import Auto, ForceDPP
 
-__all__ = ["Auto"]
+__all__ = ["Auto", "ForceDPP"]

@@ -1,6 +1,7 @@
 """Rows as points, in coordinates that ignore the columns' scales, and their distances."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,8 +13,18 @@ from torchdpp.numerics.scaling import add_gram, column_moments, squared_distance
 from torchdpp.numerics.seeds import Generator, on_device
 from torchdpp.selectors.machinery.task import Task
 
-AXES, WHITENING = 127, 0.3  # At a whitening of one, axes of noise would count as much as others.
-SITE_AXES, SITE_WHITENING = 48, 0.5
+
+class Axes(NamedTuple):
+    """How many principal axes are kept, and how far they are whitened.
+
+    At a whitening of one, axes of noise would count as much as the others.
+    """
+
+    kept: int
+    whitening: float
+
+
+FRAME_AXES, SITE_AXES = Axes(127, 0.3), Axes(48, 0.5)
 SAMPLE = 8192
 
 DUPLICATE_DISTANCE = 1e-4  # between embedded points, whose mean square length is one
@@ -22,14 +33,13 @@ MAX_VOTING_ROWS = 100_000
 VOTE_POWER = 0.7  # At one, the rare frames that selection went to find would hardly count.
 
 
-def embedding(
-    rows: Rows, max_axes: int = AXES, whitening: float = WHITENING
-) -> tuple[Callable[[Tensor], Tensor], int]:
+def embedding(rows: Rows, wanted: Axes = FRAME_AXES) -> tuple[Callable[[Tensor], Tensor], int]:
     """A map to float32 points of mean square length one, and their dimension.
 
     Columns are standardised, rows beyond the typical distance are drawn in logarithmically, and
     the leading principal axes are partly whitened.
     """
+    max_axes, whitening = wanted
     mean, spread = column_moments(rows)
     spaced = torch.arange(0, rows.total, -(-rows.total // SAMPLE), device=rows.device)
     sample = ((rows.take(spaced) - mean) / spread).float()
@@ -82,56 +92,63 @@ def nearest(points: Tensor, others: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class Landmarks:
-    """Draws points in batches, each by its mass times its distance from the landmarks so far.
+    """Draws points in batches, each by its appeal times its distance from the landmarks so far.
 
     The farthest point joins every batch, so an isolated point is never missed.
+
+    Attributes:
+        free: ``[points]``: which may still be drawn.
     """
 
-    def __init__(self, points: Tensor, masses: Tensor, cost: Tensor | None) -> None:
-        self.points, self.masses = points, masses
-        self.appeal = masses if cost is None else masses / cost.sqrt().float()
-        self.distances = points.norm(dim=1) + 1
-        self.owners = torch.full_like(masses, -1, dtype=torch.long)
-        self.free = torch.ones_like(masses, dtype=torch.bool)
-        self._empty = True
+    def __init__(self, points: Tensor, appeal: Tensor) -> None:
+        self.points, self._appeal = points, appeal
+        self.free = torch.ones_like(appeal, dtype=torch.bool)
+        self._distances = points.norm(dim=1) + 1
+        self._owners = torch.full_like(appeal, -1, dtype=torch.long)
+        self._count, self._is_empty = 0, True
 
     def cover(self, others: Tensor, first: int | None = None) -> None:
         """Add landmarks, numbered from ``first``. Without it, they own no mass."""
         distances, which = nearest(self.points, others)
-        closer = (distances < self.distances) | self._empty
-        self.owners = self.owners.where(~closer, -1 if first is None else which + first)
-        self.distances = self.distances.where(~closer, distances)
-        self._empty = False
+        closer = (distances < self._distances) | self._is_empty
+        self._owners = self._owners.where(~closer, -1 if first is None else which + first)
+        self._distances = self._distances.where(~closer, distances)
+        self._is_empty = False
+
+    def add(self, places: Tensor) -> Tensor:
+        """Make landmarks of these points, and give them back."""
+        if len(places):
+            self.cover(self.points[places], self._count)
+        self.free[places], self._distances[places] = False, 0.0
+        self._owners[places] = torch.arange(len(places), device=places.device) + self._count
+        self._count += len(places)
+        return places
 
     def draw(self, count: int, rng: Generator) -> Tensor:
         """``count`` of the points that are still free."""
-        chosen, done = [self.owners[:0]], 0
+        chosen, done = [self._owners[:0]], 0
         while done < count:
             batch = min(count - done, max(64, done // 8))
             # The highest of weight over an exponential number are a draw without replacement.
             waits = rng.exponential(size=len(self.points)).astype(np.float32)
             clocks = on_device(waits, self.points.device)
-            keys = (self.distances + 1e-9) * self.appeal / clocks.clamp_(min=1e-20)
-            keys[self.distances.where(self.free, -1.0).argmax()[None]] = torch.inf
-            picks = keys.where(self.free, -1.0).topk(batch).indices
-            self.cover(self.points[picks], done)
-            self.free[picks], self.distances[picks] = False, 0.0
-            self.owners[picks] = torch.arange(done, done + batch, device=picks.device)
+            keys = (self._distances + 1e-9) * self._appeal / clocks.clamp_(min=1e-20)
+            keys[self._distances.where(self.free, -1.0).argmax()[None]] = torch.inf
+            chosen.append(self.add(keys.where(self.free, -1.0).topk(batch).indices))
             done += batch
-            chosen.append(picks)
         return torch.cat(chosen)
 
-    def owned(self, count: int) -> Tensor:
-        """``[count]``: the mass nearest to each landmark of the last draw."""
-        return self.masses.new_zeros(count + 1).index_add_(0, self.owners + 1, self.masses)[1:]
+    def owned(self, masses: Tensor) -> Tensor:
+        """``[landmarks]``: the sum of the points' ``masses`` that is nearest to each."""
+        return masses.new_zeros(self._count + 1).index_add_(0, self._owners + 1, masses)[1:]
 
 
-def copies_of_earlier(points: Tensor) -> Tensor:
-    """The numbers of the embedded points that lie on an earlier one."""
+def copies_of_earlier(points: Tensor, distance: float = DUPLICATE_DISTANCE) -> Tensor:
+    """The numbers of the embedded points that lie within ``distance`` of an earlier one."""
     found, step = [], 256
     for start in range(0, len(points), step):
         block = points[start : start + step].double()
-        close = squared_distances(block, points[: start + step].double()) < DUPLICATE_DISTANCE**2
+        close = squared_distances(block, points[: start + step].double()) < distance**2
         found.append(close.tril(start - 1).any(dim=1))
     return torch.cat(found).nonzero()[:, 0]
 
@@ -143,7 +160,7 @@ def representation_weights(task: Task, chosen: Tensor) -> Tensor:
     The weights have a mean of one over the chosen frames' rows.
     """
     rows, sites = task.rows, task.sites
-    embed, _ = embedding(rows, SITE_AXES, SITE_WHITENING)
+    embed, _ = embedding(rows, SITE_AXES)
     counts = torch.ones_like(chosen) if sites is None else sites[chosen]
     chosen_points = embed(rows.take(task.rows_of(chosen)))
     step = -(-rows.total // MAX_VOTING_ROWS)

@@ -182,32 +182,6 @@ class LinearVariance:
         self.covariance -= update @ update.T
 
 
-class KernelVariance:
-    """I-optimality for a Gaussian process with a dense covariance, which is updated in place.
-
-    Args:
-        covariance: ``[candidates, candidates]``.
-        masses: ``[candidates]``: how much of the pool each stands for.
-        noise: The variance of a label.
-    """
-
-    def __init__(self, covariance: Tensor, masses: Tensor, noise: float) -> None:
-        self.covariance, self.masses, self.noise = covariance, masses.to(covariance), noise
-
-    def gains(self) -> Tensor:
-        reach = torch.cat([part.square() @ self.masses for part in self.covariance.split(128)])
-        return reach / (self.covariance.diagonal().clamp(min=0) + self.noise)
-
-    def shortlist(self, candidates: Tensor) -> VarianceShortlist:
-        rows = self.covariance[candidates]
-        return VarianceShortlist(rows[:, candidates], self.noise, (rows * self.masses) @ rows.T)
-
-    def commit(self, picks: Tensor) -> None:
-        rows = self.covariance[picks]
-        update = inverse_root(rows[:, picks], self.noise).to(rows) @ rows
-        self.covariance.addmm_(update.T, update, alpha=-1)
-
-
 def inverse_root(covariance: Tensor, noise: float) -> Tensor:
     """W with ``W.T @ W = (covariance + noise)^-1``, even where rounding has left it indefinite."""
     values, vectors = torch.linalg.eigh(covariance.double())
