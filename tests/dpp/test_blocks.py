@@ -16,6 +16,11 @@ from torchdpp.numerics.seeds import generator
 NOISE, SHARES = 0.3, (0.4, 0.6)
 
 
+@pytest.fixture(autouse=True)
+def no_slack(monkeypatch):
+    monkeypatch.setattr(blocks, "SLACK", 1.0)
+
+
 class Frames:
     """Frames of one to three sites in four dimensions, beside two sites that are given."""
 

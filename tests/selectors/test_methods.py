@@ -109,7 +109,8 @@ def test_entropy_is_the_mean_log_distance_of_sites():
     )
 
 
-def test_blocks_of_force_rows():
+def test_blocks_of_force_rows(monkeypatch):
+    monkeypatch.setattr("torchdpp.dpp.blocks.SLACK", 1.0)
     blocks = gaussian(60, 6).view(20, 3, 6)
 
     def score(chosen, i):

@@ -55,7 +55,7 @@ def dense_picks(task, count):
 
 @pytest.mark.parametrize("has_target", [False, True])
 def test_the_picks_are_those_of_a_dense_gaussian_process(has_target, monkeypatch):
-    monkeypatch.setattr("torchdpp.selectors.auto.design.SLACK", 1.0)
+    monkeypatch.setattr("torchdpp.dpp.blocks.SLACK", 1.0)
     conditions = {"sites": [3] * 8, "site_weights": np.linspace(0.5, 2, 24)}
     given = {"given": gaussian(24, 3)[::6], "given_sites": [2, 2]}
     task = make_task(gaussian(24, 3), conditions | given)

@@ -13,6 +13,9 @@ from torch import Tensor
 
 from torchdpp.numerics.seeds import Generator, on_device
 
+# Gains fall as frames are picked, so an old gain is a bound on today's. A frame wins once its gain
+# reaches this share of the highest bound. At one, nearly all would be computed for every pick.
+SLACK = 0.75
 BATCH = 8  # frames whose gains are brought up to date together
 PENDING_UPDATES = 64  # A dense covariance is updated for so many picks by one product.
 
@@ -146,8 +149,6 @@ class BlockDPP:
         shares: How much each one counts. Its determinant has the power of this over the largest.
         frames: How many there are.
         rng: Makes the picks random.
-        slack: Gains fall as frames are picked, so an old gain is a bound on today's. A frame wins
-            once its gain reaches this share of the highest bound. At one, no bound is passed over.
     """
 
     def __init__(
@@ -156,10 +157,9 @@ class BlockDPP:
         shares: Sequence[float],
         frames: int,
         rng: Generator | None = None,
-        slack: float = 1.0,
     ) -> None:
         self._processes, self._shares = processes, np.array(shares)
-        self._rng, self._slack = rng, slack
+        self._rng = rng
         self._gains = np.concatenate([self._gains_of(part) for part in _runs(frames)])
         self._is_fresh = np.ones(frames, dtype=bool)
 
@@ -177,7 +177,7 @@ class BlockDPP:
             worth, luck = self._shares / self._shares.max(), self._rng.gumbel(size=len(frames))
         while True:
             is_fresh = self._is_fresh[frames]
-            scores = self._gains[frames] @ worth / price * np.where(is_fresh, 1, self._slack) + luck
+            scores = self._gains[frames] @ worth / price * np.where(is_fresh, 1, SLACK) + luck
             if is_fresh[best := scores.argmax()]:
                 break
             stale = frames[~is_fresh][np.argsort(-scores[~is_fresh], kind="stable")[:BATCH]]

@@ -19,12 +19,14 @@ class Selector(nn.Module):
     the result are then done for it.
 
     Attributes:
-        uses: What the method handles itself. Of a :class:`Task`, that is any of ``"given"``,
-            ``"target"``, ``"cost"``, ``"weights"`` and ``"sites"``, and with the last,
-            ``"site_weights"``: the likely or the teacher's forces.
-            It is ``"process_group"`` if it works across ranks.
-            It is ``"level"`` if it works with and without sites: it then gets them only at the
-            level ``sites``, which is its default, and can draw the shortlist of ``forces``.
+        uses: What the method handles itself.
+
+            - ``"given"``, ``"target"``, ``"cost"``, ``"weights"`` and ``"sites"`` are those parts
+              of a :class:`Task`.
+            - ``"site_weights"``, beside ``"sites"``, gives it the likely or the teacher's forces.
+            - ``"process_group"`` says that it works across ranks.
+            - ``"level"`` says that it works with and without sites. It then gets them only at the
+              level ``sites``, which is its default.
         deterministic: Whether the seed makes no difference, so that one trial stands for all.
         reads_features: If not, no descriptors are computed for it.
         wants_exact_zeros: Whether ACE functions that vanish by symmetry are set to zero for it.

@@ -19,6 +19,9 @@ def check_selector(method: Method) -> None:
     It must return the number of distinct rows that is asked for, also from awkward matrices and
     with each argument that it ``uses``. The rows must follow from the seed alone, whatever was
     drawn before, and the input must be left as it was.
+
+    Args:
+        method: As for :func:`torchdpp.select`.
     """
     selector = as_selector(method)
     if unknown := set(selector.uses) - set(USES):

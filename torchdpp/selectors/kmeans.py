@@ -11,14 +11,13 @@ from torch import Tensor
 from torchdpp.dpp.kernels import whitening
 from torchdpp.numerics.checks import one_of, whole_number
 from torchdpp.numerics.devices import running_sum
-from torchdpp.numerics.ranks import Ranks
 from torchdpp.numerics.rows import Rows
 from torchdpp.numerics.scaling import centred, squared_distances
 from torchdpp.numerics.seeds import Generator, child_seed, generator, on_device, uniform_subset
 from torchdpp.selectors.base import Selector
 from torchdpp.selectors.machinery.task import Draw, Task
 
-SAMPLE_ENTRIES = 2**24  # For a pool on disk, a sample of this many numbers places the centres.
+SAMPLE_ENTRIES = 2**24  # On disk or across ranks, a sample of this many numbers places the centres.
 
 MAX_ITERATIONS = 100
 TOLERANCE = 1e-4  # on the centres' squared shift, relative to the mean variance of a column
@@ -55,22 +54,21 @@ class KMeans(Selector):
         if self.metric == "mahalanobis":
             rows = rows.map(*whitening(rows, None))
         sample = rows
-        if not rows.fits:
-            count = min(rows.size, max(SAMPLE_ENTRIES // rows.width, 20 * self.clusters))
+        if not rows.fits or not rows.alone:
+            count = max(SAMPLE_ENTRIES // rows.width, 20 * self.clusters)
+            count = min(rows.size, -(-count * rows.size // rows.total))
             sample = rows.subset(
                 uniform_subset(rows.size, count, generator(0), rows.device).sort().values
             )
-        points = sample.collect(lambda block: block.float())
+        points = rows.ranks.concatenate(sample.collect(lambda block: block.float()))
 
         @lru_cache(maxsize=1)  # a comparison draws several sizes with one seed
         def cluster(seed: int) -> Tensor:
             rng = generator(seed)
-            count = min(sample.total, max(2048, 12 * self.clusters))
-            seeds = sample.holding(points).take(
-                uniform_subset(sample.total, count, rng, rows.device)
-            )
-            centres = rows.ranks.first(seed_centres(seeds.float(), min(self.clusters, count), rng))
-            centres = lloyd(points, centres, rows.ranks)
+            count = min(len(points), max(2048, 12 * self.clusters))
+            seeds = points[uniform_subset(len(points), count, rng, rows.device)]
+            centres = seed_centres(seeds, min(self.clusters, count), rng)
+            centres = rows.ranks.first(lloyd(points, centres))
             if sample is rows:
                 return nearest_centres(points, centres)
             return rows.collect(lambda block: nearest_centres(block.float(), centres))
@@ -134,18 +132,18 @@ def nearest_centres(points: Tensor, centres: Tensor) -> Tensor:
     )
 
 
-def lloyd(points: Tensor, centres: Tensor, ranks: Ranks) -> Tensor:
-    """The centres that Lloyd's iteration reaches on the centred points of all ranks."""
-    spread = ranks.sum(torch.stack([points.norm().square(), points.new_tensor(points.numel())]))
+def lloyd(points: Tensor, centres: Tensor) -> Tensor:
+    """The centres that Lloyd's iteration reaches on the centred points."""
+    spread = points.norm().square() / points.numel()
     sums = torch.zeros_like(centres, dtype=torch.float64)
     labels = nearest_centres(points, centres)
     for part, owners in zip(points.split(2048), labels.split(2048), strict=True):
         sums.index_add_(0, owners, part.double())
     for _ in range(MAX_ITERATIONS):
-        counts = ranks.sum(labels.bincount(minlength=len(centres)))[:, None]
-        moved = (ranks.sum(sums.clone()) / counts).to(centres).where(counts > 0, centres)
+        counts = labels.bincount(minlength=len(centres))[:, None]
+        moved = (sums / counts).to(centres).where(counts > 0, centres)
         shift, centres = (moved - centres).square().sum(), moved
-        if ranks.first(bool(shift <= TOLERANCE * spread[0] / spread[1])):
+        if shift <= TOLERANCE * spread:
             break
         # Only the points that change sides touch the sums.
         new = nearest_centres(points, centres)

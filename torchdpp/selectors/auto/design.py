@@ -31,7 +31,6 @@ NOISE = 0.03  # The variance of a label at the mean force, beside a prior varian
 MAX_PICKS, MAX_PICKED_SITES = 2000, 16_000  # Later picks are drawn by distance.
 COMPETITORS, COMPETING_SITES, COMPETITORS_PER_PICK = 2000, 12_000, 2.5
 LANDMARKS = 384  # through which the sites' kernel is approximated
-SLACK = 0.75
 
 
 class Auto(Selector):
@@ -94,7 +93,7 @@ def _designed(pool: ThinnedPool, budget: float, rng: Generator, is_random: bool)
     is_open = np.ones(len(traits), dtype=bool)
     is_open[copies_of_earlier(traits).cpu().numpy()] = False
     shares = SHARES[: len(processes)]
-    dpp = BlockDPP(processes, shares, len(traits), rng if is_random else None, SLACK)
+    dpp = BlockDPP(processes, shares, len(traits), rng if is_random else None)
     places = _spend(dpp, pool, frames, is_open, budget)
     return frames.numbers[on_device(np.array(places, dtype=np.int64), traits.device)]
 

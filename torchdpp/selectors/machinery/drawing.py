@@ -15,14 +15,11 @@ from torch import Tensor
 from torchdpp.numerics.array_types import Indices, Names
 from torchdpp.numerics.checks import distinct_indices, real_number, row_indices, whole_number
 from torchdpp.numerics.devices import full_precision, running_sum
-from torchdpp.numerics.pooling import by_frame
-from torchdpp.numerics.rows import Features, Rows, home_device
-from torchdpp.numerics.scaling import column_peaks
+from torchdpp.numerics.rows import Features, home_device
 from torchdpp.numerics.seeds import (
     Generator,
     child_seed,
     fill_uniformly,
-    generator,
     on_device,
     skip_over,
 )
@@ -133,14 +130,7 @@ class Draws:
 
     @cached_property
     def _is_copy(self) -> Tensor:
-        """Which of this rank's candidates repeat a given one. A frame does if each site does."""
-        task = self.task
-        if task.given is None:
-            return torch.zeros(task.numbering.size, dtype=torch.bool, device=task.rows.device)
-        is_copy = _equals_a_given_row(task.rows, task.given)
-        if task.sites is not None:
-            is_copy = by_frame(is_copy.float(), "min", task.sites) > 0
-        return is_copy if task.is_copy is None else is_copy | task.is_copy
+        return self.task.repeats_given()
 
     @cached_property
     def _copies(self) -> Tensor:
@@ -343,24 +333,3 @@ def _excluded(task: Task, exclude: Indices | None) -> Tensor:
     if task.weights is not None:
         numbers = torch.cat([numbers, task.numbering.marked(task.weights == 0)])
     return numbers.unique()
-
-
-def _equals_a_given_row(rows: Rows, given: Tensor) -> Tensor:
-    """``[local rows]``: whether each row equals one of ``given``, to rounding."""
-    peaks = column_peaks(rows)
-    direction = generator(0).normal(size=rows.width) / rows.width**0.5
-    probe = on_device(direction, rows.device) / peaks
-    projections, order = (given @ probe).sort()
-
-    def matches(block: Tensor) -> Tensor:
-        # Equal rows have equal projections, so only the two nearest projections need a look.
-        above = torch.searchsorted(projections, block @ probe)
-        row_sizes = block.abs().amax(dim=1, keepdim=True).minimum(1e4 * peaks)
-        tolerance = 1e-7 * block.abs() + 1e-12 * row_sizes
-        found = torch.zeros_like(above, dtype=torch.bool)
-        for place in (above - 1, above):
-            neighbours = given[order[place.clamp(0, len(given) - 1)]]
-            found |= ((block - neighbours).abs() <= tolerance).all(dim=1)
-        return found
-
-    return rows.collect(matches)

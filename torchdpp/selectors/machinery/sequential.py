@@ -35,20 +35,18 @@ def choose_greedily(
     budget: float,
     cost: Tensor | None,
     *,
-    slack: float = 1.0,
     taken: Tensor | None = None,
     length: int = SHORTLIST,
 ) -> Tensor:
     """Pick by gain for cost until nothing more fits into ``budget``.
 
     Where gains only fall, a shortlisted candidate that still beats the best one left off the list
-    is the best of all, so with ``slack`` at one this is exactly the plain greedy order.
+    is the best of all, so this is exactly the plain greedy order.
 
     Args:
         criterion: It is left with the last block of picks uncommitted.
         budget: A number of picks if ``cost`` is ``None``.
         cost: ``[candidates]``.
-        slack: The share of that best outside gain down to which a shortlist is used.
         taken: Candidates that are not to be picked.
         length: The number of candidates on a shortlist.
     """
@@ -67,7 +65,7 @@ def choose_greedily(
         count = min(int((best >= 0).sum()), length)
         if count == 0:
             break
-        bar = slack * best[count] if count < len(best) else -1.0
+        bar = best[count] if count < len(best) else -1.0
         shortlist, listed_cost = criterion.shortlist(top[:count]), listed_cost[:count]
         picks: list[int] = []
         while spent + listed_cost.min() <= budget:

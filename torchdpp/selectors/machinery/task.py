@@ -12,8 +12,9 @@ from torch.distributed import ProcessGroup
 from torchdpp.numerics.array_types import Indices, Names, Numbers
 from torchdpp.numerics.checks import as_tensor, per_row
 from torchdpp.numerics.pooling import pool_rows
-from torchdpp.numerics.rows import Features, Rows, as_given, as_rows
-from torchdpp.numerics.seeds import Generator
+from torchdpp.numerics.rows import Features, Rows, as_given, as_rows, by_frame
+from torchdpp.numerics.scaling import column_peaks
+from torchdpp.numerics.seeds import Generator, generator, on_device
 
 
 @dataclass(frozen=True)
@@ -103,6 +104,15 @@ class Task:
         offsets = (self.sites.cumsum(0)[candidates] - counts.cumsum(0)).repeat_interleave(counts)
         return offsets + torch.arange(len(offsets), device=offsets.device)
 
+    def repeats_given(self) -> Tensor:
+        """Which of this rank's candidates repeat a given one. A frame does if each site does."""
+        if self.given is None:
+            return torch.zeros(self.numbering.size, dtype=torch.bool, device=self.rows.device)
+        is_copy = _equals_a_given_row(self.rows, self.given)
+        if self.sites is not None:
+            is_copy = by_frame(is_copy.float(), "min", self.sites) > 0
+        return is_copy if self.is_copy is None else is_copy | self.is_copy
+
     def subset(self, candidates: Tensor) -> "Task":
         """The same task with only these candidates, which are numbered afresh."""
         rows = self.rows_of(candidates)
@@ -154,6 +164,27 @@ class Task:
         if self.given_sites is not None:
             return self.given_sites
         return torch.ones(len(self.given), dtype=torch.long, device=self.given.device)
+
+
+def _equals_a_given_row(rows: Rows, given: Tensor) -> Tensor:
+    """``[local rows]``: whether each row equals one of ``given``, to rounding."""
+    peaks = column_peaks(rows)
+    direction = generator(0).normal(size=rows.width) / rows.width**0.5
+    probe = on_device(direction, rows.device) / peaks
+    projections, order = (given @ probe).sort()
+
+    def matches(block: Tensor) -> Tensor:
+        # Equal rows have equal projections, so only the two nearest projections need a look.
+        above = torch.searchsorted(projections, block @ probe)
+        row_sizes = block.abs().amax(dim=1, keepdim=True).minimum(1e4 * peaks)
+        tolerance = 1e-7 * block.abs() + 1e-12 * row_sizes
+        found = torch.zeros_like(above, dtype=torch.bool)
+        for place in (above - 1, above):
+            neighbours = given[order[place.clamp(0, len(given) - 1)]]
+            found |= ((block - neighbours).abs() <= tolerance).all(dim=1)
+        return found
+
+    return rows.collect(matches)
 
 
 # From a budget and a random generator to distinct candidates, in order of choice. Where the task
