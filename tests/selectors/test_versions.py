@@ -9,7 +9,7 @@ from torchdpp.selectors.dispatch import METHODS
 
 # By count, and by budget. Never edit a line: raise the method's version, and replace the line.
 PICKS = {
-    ("auto", 4): ([214, 53, 242, 288, 175, 71, 233, 182], [219, 222, 9, 15, 12, 39, 72]),
+    ("auto", 5): ([299, 140, 222, 276, 131, 171, 102, 66], [219, 222, 15, 123, 9, 171, 99]),
     ("dpp", 1): ([257, 286, 120, 111, 207, 225, 53, 76], [175, 158, 115]),
     ("random", 1): ([281, 138, 10, 284, 246, 42, 222, 150], [93, 260, 42, 243, 30]),
     ("kmeans", 1): ([27, 206, 246, 86, 145, 225, 290, 269], [269, 206, 18]),
