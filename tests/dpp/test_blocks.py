@@ -46,9 +46,13 @@ class Frames:
         among = self.kernel[chosen][:, chosen]
         return torch.eye(len(chosen)) + among / NOISE, torch.eye(4) + rows.T @ rows
 
-    def determinant(self, chosen):
-        of_energies, of_forces = self.matrices(chosen)
-        return float(of_energies.det() ** (SHARES[0] / SHARES[1]) * of_forces.det())
+    def log_determinants(self, chosen):
+        return np.array([part.logdet() for part in self.matrices(chosen)])
+
+    def quality(self, before, frame, cost):
+        return (
+            (1 - self.variances([*before, frame]) / self.variances(before)) @ SHARES / cost[frame]
+        )
 
     def variances(self, chosen):
         of_energies, of_forces = self.matrices(chosen)
@@ -72,37 +76,42 @@ def test_each_greedy_pick_takes_the_largest_share_off_the_variance(by_cost, monk
     cost = frames.counts if by_cost else np.ones(9)
     for _ in range(7):
         others = [frame for frame in range(9) if frame not in expected]
-        left = np.array([frames.variances([*expected, frame]) for frame in others])
-        gains = (1 - left / frames.variances(expected)) @ SHARES / cost[others]
-        expected.append(others[gains.argmax()])
+        expected.append(max(others, key=lambda frame: frames.quality(expected, frame, cost)))
     assert list(picks_of(frames.dpp(), 7, cost)) == expected
 
 
 def chance_of(frames, order, cost):
-    """Of drawing these frames in this order."""
+    """Of drawing these frames in this order, where the quality has a power of one."""
+
+    def weight(before, frame):
+        rises = frames.log_determinants([*before, frame]) - frames.log_determinants(before)
+        diversity = np.exp(rises / [1, frames.counts[frame]] @ SHARES)
+        return frames.quality(before, frame, cost) * diversity
+
     chance = 1.0
     for step, frame in enumerate(order):
         before = order[:step]
-        weights = {
-            other: (frames.determinant([*before, other]) / frames.determinant(before))
-            ** (cost.mean() / cost[other])
-            for other in set(range(len(cost))) - set(before)
-        }
-        chance *= weights[frame] / sum(weights.values())
+        others = set(range(len(cost))) - set(before)
+        chance *= weight(before, frame) / sum(weight(before, other) for other in others)
     return chance
 
 
 @pytest.mark.parametrize("cost", [np.ones(4), np.array([2.0, 3, 4, 2])])
-def test_draws_follow_the_ratios_of_the_determinants(cost, monkeypatch):
-    monkeypatch.setattr(blocks, "BATCH", 1)  # so that old gains must serve as bounds
+def test_draws_follow_quality_times_diversity(cost, monkeypatch):
+    monkeypatch.setattr(blocks, "QUALITY_POWER", 1)  # so that every set is seen
     frames, rng, sets = Frames(4), generator(0), list(combinations(range(4), 2))
     found = Counter(tuple(sorted(picks_of(frames.dpp(rng), 2, cost))) for _ in range(600))
     law = [sum(chance_of(frames, order, cost) for order in permutations(own)) for own in sets]
     assert chisquare([found[own] for own in sets], 600 * np.array(law)).pvalue > 1e-3
 
 
-def test_the_law_of_the_draws_is_near_the_k_dpp_s_but_is_not_it():
-    frames, sets = Frames(7), list(combinations(range(7), 3))
-    exact = np.array([frames.determinant(own) for own in sets])
-    law = [sum(chance_of(frames, order, np.ones(7)) for order in permutations(own)) for own in sets]
-    assert 0.01 < np.abs(exact / exact.sum() - law).sum() / 2 < 0.25
+def test_gains_are_those_of_the_dense_matrices():
+    frames = Frames(6)
+    process = SiteProcess(frames.rows, frames.counts, frames.weights, frames.given.T @ frames.given)
+    process.observe(2)
+    for frame, (fall, log_ratio) in enumerate(process.gains(np.arange(6)).tolist()):
+        assert fall == pytest.approx(
+            (frames.variances([2]) - frames.variances([2, frame]))[1], 1e-3
+        )
+        rise = (frames.log_determinants([2, frame]) - frames.log_determinants([2]))[1]
+        assert log_ratio * frames.counts[frame] == pytest.approx(rise, 1e-3)

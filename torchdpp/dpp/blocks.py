@@ -1,7 +1,8 @@
 """The DPP in which a frame is a block of observations: its energy, and the force on each site.
 
-Each kind of observation has a Gaussian process. The determinant of a set of frames is the product
-of theirs, ``det(I + K / noise)`` over what the set observes (docs/maths.md).
+Each kind of observation has a Gaussian process. As in any DPP, a frame's weight is its quality
+times its diversity. The quality is the variance that it would remove from the pool, and the
+diversity is the factor by which it would raise ``det(I + K / noise)`` (docs/maths.md).
 """
 
 from collections.abc import Sequence
@@ -13,6 +14,8 @@ from torch import Tensor
 
 from torchdpp.numerics.seeds import Generator, on_device
 
+QUALITY_POWER = 8  # A frame that removes a tenth more variance is about twice as likely.
+
 # Gains fall as frames are picked, so an old gain is a bound on today's. A frame wins once its gain
 # reaches this share of the highest bound. At one, nearly all would be computed for every pick.
 SLACK = 0.75
@@ -23,11 +26,11 @@ PENDING_UPDATES = 64  # A dense covariance is updated for so many picks by one p
 class Process(Protocol):
     """A Gaussian process, whose observations come a frame at a time."""
 
-    def log_ratios(self, frames: np.ndarray) -> Tensor:
-        """``[frames]``: how much each would add to the log determinant."""
+    def gains(self, frames: np.ndarray) -> Tensor:
+        """``[frames, 2]``: what each takes off ``variance()``, and adds to the log determinant.
 
-    def falls(self, frames: np.ndarray) -> Tensor:
-        """``[frames]``: how much each would lower ``variance()``."""
+        The second is for each of its observations.
+        """
 
     def variance(self) -> float:
         """Summed over the pool."""
@@ -50,11 +53,10 @@ class FrameProcess:
         self._variances = covariance.diagonal().clone()
         self._pending = covariance[:0]  # The covariance has still to lose pending.T @ pending.
 
-    def log_ratios(self, frames: np.ndarray) -> Tensor:
-        return (self._label_variances(frames) / self._noise).log()
-
-    def falls(self, frames: np.ndarray) -> Tensor:
-        return self._rows(frames).square_() @ self._masses / self._label_variances(frames)
+    def gains(self, frames: np.ndarray) -> Tensor:
+        variances = self._label_variances(frames)
+        falls = self._rows(frames).square_() @ self._masses / variances
+        return torch.stack([falls, (variances / self._noise).log()], dim=1)
 
     def variance(self) -> float:
         return float(self._variances.clamp(min=0) @ self._masses)
@@ -92,17 +94,13 @@ class SiteProcess:
         information = given.double() + torch.ones_like(weights).diag()
         self._covariance = torch.linalg.inv(information).to(rows)
 
-    def log_ratios(self, frames: np.ndarray) -> Tensor:
-        ratios = self._rows.new_zeros(len(frames))
-        for places, root, _ in self._blocks(frames):
-            ratios[places] = 2 * root.diagonal(dim1=1, dim2=2).log().sum(dim=1)
-        return ratios
-
-    def falls(self, frames: np.ndarray) -> Tensor:
-        falls = self._rows.new_zeros(len(frames))
+    def gains(self, frames: np.ndarray) -> Tensor:
+        gains = self._rows.new_zeros(len(frames), 2)
         for places, root, spread in self._blocks(frames):
-            falls[places] = _explained(root, spread).square_().sum(dim=1) @ self._weights
-        return falls
+            falls = _explained(root, spread).square_().sum(dim=1) @ self._weights
+            log_ratios = 2 * root.diagonal(dim1=1, dim2=2).log().mean(dim=1)
+            gains[places] = torch.stack([falls, log_ratios], dim=1)
+        return gains
 
     def variance(self) -> float:
         return float(self._covariance.diagonal() @ self._weights)
@@ -140,13 +138,12 @@ def _explained(root: Tensor, spread: Tensor) -> Tensor:
 class BlockDPP:
     """Frames one after another, each in the light of those before it.
 
-    With ``rng``, a frame's chance is in proportion to the factor by which it raises the
-    determinant. Without, the pick is the frame that takes the largest share off the pool's
-    variance, which gives lower errors than the one that raises the determinant most.
+    With ``rng``, a frame's chance is in proportion to a power of its quality, times its diversity.
+    Without, the pick is the frame of the highest quality, which is the limit of a high power.
 
     Args:
         processes: Of the energies, and of any forces.
-        shares: How much each one counts. Its determinant has the power of this over the largest.
+        shares: How much each one counts.
         frames: How many there are.
         rng: Makes the picks random.
     """
@@ -158,7 +155,7 @@ class BlockDPP:
         frames: int,
         rng: Generator | None = None,
     ) -> None:
-        self._processes, self._shares = processes, np.array(shares)
+        self._processes, self._shares = processes, np.array(shares) / sum(shares)
         self._rng = rng
         self._gains = np.concatenate([self._gains_of(part) for part in _runs(frames)])
         self._is_fresh = np.ones(frames, dtype=bool)
@@ -168,16 +165,17 @@ class BlockDPP:
 
         Both arguments are ``[frames]``, and the first is a mask.
         """
-        frames, price = np.flatnonzero(allowed), cost[allowed] / cost.mean()
-        if self._rng is None:
-            variances = np.array([process.variance() for process in self._processes])
-            worth, luck = self._shares / variances.clip(min=1e-30), np.zeros(len(frames))
-        else:
-            # The highest of log weights plus Gumbel numbers is a draw by those weights.
-            worth, luck = self._shares / self._shares.max(), self._rng.gumbel(size=len(frames))
+        frames = np.flatnonzero(allowed)
+        variances = np.array([process.variance() for process in self._processes])
+        worth = self._shares / variances.clip(min=1e-30)
+        # The highest of log weights plus Gumbel numbers is a draw by those weights.
+        luck = None if self._rng is None else self._rng.gumbel(size=len(frames))
         while True:
-            is_fresh = self._is_fresh[frames]
-            scores = self._gains[frames] @ worth / price * np.where(is_fresh, 1, SLACK) + luck
+            is_fresh, (falls, log_ratios) = self._is_fresh[frames], self._gains[frames].T
+            scores = worth @ falls / cost[frames] * np.where(is_fresh, 1, SLACK)
+            if luck is not None:
+                log_qualities = np.log(scores.clip(min=1e-300))
+                scores = QUALITY_POWER * log_qualities + self._shares @ log_ratios + luck
             if is_fresh[best := scores.argmax()]:
                 break
             stale = frames[~is_fresh][np.argsort(-scores[~is_fresh], kind="stable")[:BATCH]]
@@ -188,11 +186,8 @@ class BlockDPP:
         return int(frames[best])
 
     def _gains_of(self, frames: np.ndarray) -> np.ndarray:
-        """``[frames, processes]``."""
-        gains = [
-            process.falls(frames) if self._rng is None else process.log_ratios(frames)
-            for process in self._processes
-        ]
+        """``[frames, processes, 2]``."""
+        gains = [process.gains(frames) for process in self._processes]
         return torch.stack(gains, dim=1).nan_to_num(0.0, 0.0, 0.0).double().cpu().numpy()
 
 

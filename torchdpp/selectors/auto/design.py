@@ -61,8 +61,8 @@ class Auto(Selector):
 class ForceDPP(Auto):
     """Random draws on the kernel of :class:`Auto`, which ``dpp`` becomes when it is for forces.
 
-    Each frame is drawn in proportion to the factor by which its energy and its sites raise the
-    determinant. That is near the k-DPP's law, but it is not that law.
+    Frames are drawn one after another, by the variance that they remove and by the determinant.
+    So the draws are not those of a k-DPP, and their probabilities are not known.
     """
 
     uses = Auto.uses - {"target"}
