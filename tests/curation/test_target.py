@@ -39,8 +39,8 @@ def usual_among(indices):
 @pytest.mark.parametrize("sites", [None, 4])
 def test_the_few_frames_near_the_target_survive_the_thinning_of_a_pool(sites, monkeypatch):
     for name, value in {
-        "design.COMPETING_SITES": 100,
-        "design.COMPETITORS": 30,
+        "selector.COMPETING_SITES": 100,
+        "selector.COMPETITORS": 30,
         "thinning.MAX_FRAMES_IN_MEMORY": 200,
     }.items():
         monkeypatch.setattr(f"torchdpp.selectors.auto.{name}", value)

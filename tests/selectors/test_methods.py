@@ -155,8 +155,8 @@ def test_auto_gives_a_small_distant_group_at_least_its_share():
 
 
 def test_auto_past_its_designed_picks(monkeypatch):
-    monkeypatch.setattr(auto.design, "MAX_PICKS", 20)
-    monkeypatch.setattr(auto.design, "COMPETITORS", 50)
+    monkeypatch.setattr(auto.selector, "MAX_PICKS", 20)
+    monkeypatch.setattr(auto.selector, "COMPETITORS", 50)
     X, cost = gaussian(400, 3), np.arange(400) % 7 + 1
     assert len(select(X, 390).unique()) == 390
     assert cost[select(X, budget=300, cost=cost)].sum() == 300

@@ -14,7 +14,7 @@ from tests.samples import alloys
 from torchdpp import Pool, select, select_frames
 from torchdpp.cli.demo import POOL
 from torchdpp.selectors import Auto, ForceDPP, check_selector
-from torchdpp.selectors.auto.design import NOISE, SHARES
+from torchdpp.selectors.auto.selector import NOISE, SHARES
 from torchdpp.selectors.auto.thinning import ThinnedPool
 from torchdpp.selectors.machinery.drawing import Draws
 from torchdpp.selectors.machinery.task import Target, make_task
@@ -101,7 +101,7 @@ def test_dpp_for_forces_draws_on_the_default_s_kernel_unless_it_is_told_more():
 @pytest.mark.parametrize(("column", "value"), [(4, 1), (0, 60)])
 def test_a_rare_frame_competes_though_the_sample_of_frames_misses_it(monkeypatch, column, value):
     """Frame 7 feels no force. It has the only site of an element, or one far from all others."""
-    monkeypatch.setattr("torchdpp.selectors.auto.design.COMPETING_SITES", 100)
+    monkeypatch.setattr("torchdpp.selectors.auto.selector.COMPETING_SITES", 100)
     rows = torch.cat([gaussian(4000, 4), torch.zeros(4000, 1)], dim=1)
     rows[28, column] = value
     forces = np.ones(4000)
