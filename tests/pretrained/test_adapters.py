@@ -176,6 +176,7 @@ def test_charge_and_spin_reach_the_model_the_cache_and_the_calculator(tmp_path, 
 
 
 def test_a_frame_that_is_too_dense_is_refused_by_its_number():
+    require("chgnet")
     dense = bulk("Cu", cubic=True, a=1.2)
     with pytest.raises(ValueError, match=r"frame 1 is too dense to evaluate: an atom has"):
         load_teacher("chgnet").predict(Pool([bulk("Cu"), dense]), CPU)
