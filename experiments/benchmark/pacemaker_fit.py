@@ -1,4 +1,4 @@
-"""pacemaker's linear fit, which runs in an environment of its own: see ``commands.py``.
+"""pacemaker's linear fit, which runs in an environment of its own: see ``linear_fit.py``.
 
     python pacemaker_fit.py TRAIN TEST CUTOFF
 
@@ -17,7 +17,7 @@ from pyace.linearacefit import LinearACEDataset, LinearACEFit
 
 ENERGY_WEIGHT = 200
 FUNCTIONS = {
-    "nradmax_by_orders": [15, 9, 5, 3],
+    "nradmax_by_orders": [15, 9, 6, 3],
     "lmax_by_orders": [0, 7, 4, 2],
 }
 

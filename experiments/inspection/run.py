@@ -127,17 +127,25 @@ def levels(name: str, group: str) -> list[float]:
 
 
 def whole(name: str) -> list[float]:
-    """The command itself on one thread, on a whole set with spoiled labels."""
+    """The command itself on one thread, on a whole set with spoiled labels, beside ``select``."""
     frames, kinds = spoiled(whole_set(name), 0)
     with tempfile.TemporaryDirectory() as folder:
         torchdpp.Pool(frames).write(f"{folder}/pool.extxyz.gz")
         del frames
         command = [sys.executable, "-m", "torchdpp", "inspect", f"{folder}/pool.extxyz.gz"]
         costs, _ = measured([*command, "-o", folder], folder)
+        command[3] = "select"
+        of_selection, _ = measured([*command, "-k", 400, "-o", "chosen.extxyz"], folder)
         rows = list(csv.DictReader(Path(folder, "frames.csv").read_text().splitlines()))
         page_size = Path(folder, "report.html").stat().st_size / 1e6
     scores = np.array([float(row["label_score"]) for row in rows])
-    return [*costs, page_size, *found_counts(scores, kinds), np.mean(scores[kinds == ""] > SUSPECT)]
+    return [
+        *costs,
+        of_selection[0],
+        page_size,
+        *found_counts(scores, kinds),
+        np.mean(scores[kinds == ""] > SUSPECT),
+    ]
 
 
 SMALL_SETS = ("hfo", "ta", "si", "ch4_combustion")
@@ -159,7 +167,11 @@ TABLES = {
         ),
         [(name,) for name in SETS],
     ),
-    whole: (("set",), ("cpu_s", "peak_gb", "page_mb", *FOUND, "sound_flagged"), [("wbe",)]),
+    whole: (
+        ("set",),
+        ("cpu_s", "peak_gb", "select_cpu_s", "page_mb", *FOUND, "sound_flagged"),
+        [("wbe",)],
+    ),
 }
 
 if __name__ == "__main__":

@@ -121,7 +121,7 @@ def _labels(survey: Survey) -> list[str]:
             faults.append(f"its forces are {level.factor:.3g} times what the others imply")
         lines.append(
             f"The group {level.name} ({counted(len(level.frames))}) may be at another level of "
-            f"theory: {' and '.join(faults)}."
+            f"theory than the other labelled frames: {' and '.join(faults)}."
         )
     if len(check.levels) > NAMED_GROUPS:
         lines.append(f"So may {len(check.levels) - NAMED_GROUPS} more, which are flagged too.")
@@ -136,8 +136,9 @@ def _labels(survey: Survey) -> list[str]:
         lines.append("So few labels say little about each other. More, or a teacher, would help.")
     elif check.relative_force_error > POOR_FIT:
         lines.append(
-            f"The fit misses the usual frame's forces by {check.relative_force_error:.0%}, so "
-            "these scores are a weak guide. A teacher may help."
+            "On the labelled frames, each left out of the fit in turn, the median error of the "
+            f"forces is {check.relative_force_error:.0%}. So these scores are a weak guide. "
+            "A teacher may help."
         )
     return lines + others
 

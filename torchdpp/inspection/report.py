@@ -36,6 +36,10 @@ WORDS = OF_THE_MAP | {
     ),
     "Repeated": "A copy or a near copy of an earlier frame, however it is turned or ordered.",
     "Known frames": "The given frames, or without those, all other frames of the pool.",
+    "Energy error and force error": (
+        "How far a frame's labels are from a fit that left it out, and was made to the pool's "
+        "other labelled frames and any given ones."
+    ),
     "Label score": (
         "How many times further a label is from a fit to the other frames than was to be "
         f"expected. Above {SUSPECT:g}, the label is suspect."

@@ -198,9 +198,8 @@ def _among(
         unboxed = len(offered)
         for index in others:
             if theirs.directions[index] > directions:
-                for opened in _out_of_box(
-                    theirs.shape(index, with_moments), directions, MIN_VACUUM
-                ):
+                boxed = theirs.shape(index, with_moments)
+                for opened in _out_of_box(boxed, directions, MIN_VACUUM):
                     offered.append(index)
                     makers.append(partial(copy, opened))
         if len(offered) == unboxed:

@@ -229,7 +229,7 @@ def _search(frame: Shape, copy: Shape, tolerance: float) -> Placement | None:
     if len(counterparts) == 0:
         return None
     for rotations in _rotations(frame, copy, reach, max(BLOCK // len(counterparts), 1)):
-        near_misses, rotations = 0, rotations[_keeps_lattice(frame, copy, rotations, tolerance)]
+        near_misses, rotations = 0, rotations[_keeps_cell(frame, copy, rotations, tolerance)]
         if len(rotations) == 0:
             continue
         for rotation, shift in _trials(frame, copy, rotations, counterparts, tolerance, reach):
@@ -294,9 +294,7 @@ def _lattice_in(frame: Shape, copy: Shape, rotation: np.ndarray) -> np.ndarray:
     return copy.images(frame.cell[frame.is_periodic] @ rotation.mT) @ rotation
 
 
-def _keeps_lattice(
-    frame: Shape, copy: Shape, rotations: np.ndarray, tolerance: float
-) -> np.ndarray:
+def _keeps_cell(frame: Shape, copy: Shape, rotations: np.ndarray, tolerance: float) -> np.ndarray:
     """``[rotations]``: whether the cell's edges and diagonals are near enough to be worth a try."""
     steps = lattice_steps(len(frame.lattice), 1)
     limits = tolerance * abs(steps).sum(axis=1) + 1e-9
