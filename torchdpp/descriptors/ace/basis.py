@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from ase.data import chemical_symbols
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 from torchdpp.descriptors.ace.invariants import Factor, Products
 from torchdpp.descriptors.ace.layout import Layout
@@ -88,7 +88,7 @@ class Basis:
         """``[coefficients, sites]``: the neighbour density on radial times angular functions."""
         weights = radial.new_tensor(self.layout.neighbour_embedding).T[:, sites.neighbour_species]
         weighted = (weights[:, None] * radial[: max(self.radials_by_ell)]).flatten(0, 1)
-        full = (_by_site(weighted) @ _by_site(angular).mT).flatten(1)
+        full = (weighted.transpose(0, 1) @ angular.permute(1, 2, 0)).flatten(1)
         wanted = torch.from_numpy(self._density_places).to(full.device)
         return full.gather(1, wanted.expand(len(full), -1)).T.contiguous()
 
@@ -100,23 +100,15 @@ class Basis:
     def site_sums(self, sites: Environments) -> SiteSums:
         """They are differentiable in the bonds."""
         radial, angular = self.bond_functions(sites)
-        pairs = self.pair_weights(sites).mT @ _by_site(radial).mT
+        pairs = (radial.transpose(0, 1) @ self.pair_weights(sites)).mT
         return SiteSums(sites.species, pairs, self.density(sites, radial, angular))
 
-    def terms(self, sums: SiteSums) -> Tensor:
-        """``[terms, sites]``: a one, the pair sums and the invariants. ``columns`` takes them."""
-        pairs = sums.pairs.flatten(1).T
-        return torch.cat([torch.ones_like(pairs[:1]), pairs, *self.products(sums.density)])
-
-    def columns(self, species: Tensor, terms: Tensor) -> Tensor:
-        """``[sites, size]``. A site's terms may be the sum of those of several of its species."""
-        one_of_each = np.eye(len(self.numbers))
-        table = np.hstack(
-            [one_of_each, np.ones_like(one_of_each[:, :1]), self.layout.centre_embedding]
+    def columns(self, sums: SiteSums) -> Tensor:
+        """``[sites, size]``."""
+        counts = torch.ones_like(sums.density[0])
+        return self._columns(
+            sums.species, counts, sums.pairs.flatten(1).T, self.products(sums.density)
         )
-        rows, kinds = (torch.from_numpy(part).to(terms.device) for part in self._column_sources)
-        shares = terms.new_tensor(table).T[:, species].index_select(0, kinds)
-        return (terms.index_select(0, rows) * shares).T
 
     def frame_sums(self, sums: SiteSums, owners: Tensor) -> tuple[Tensor, Tensor]:
         """Frames, which may repeat, and ``[frames, size]`` rows that add up to their sites' sums.
@@ -124,28 +116,30 @@ class Basis:
         The sites of one frame and species are summed first, so their columns are never formed.
         """
         keys, places = (owners * len(self.numbers) + sums.species).unique(return_inverse=True)
-        terms = self.terms(sums)
-        pooled = terms @ torch.nn.functional.one_hot(places).to(terms)
-        return keys // len(self.numbers), self.columns(keys % len(self.numbers), pooled)
+        pooling = one_hot(places).to(sums.density)
+        pairs = sums.pairs.flatten(1).T @ pooling
+        products = [values @ pooling for values in self.products(sums.density)]
+        frames, species = keys // len(self.numbers), keys % len(self.numbers)
+        return frames, self._columns(species, pooling.sum(dim=0), pairs, products)
 
-    @cached_property
-    def _column_sources(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each column, its term, and the weight of the central element that multiplies it."""
-        count, first_product = len(self.numbers), 1 + self.layout.pair_table.shape[2] * self.radials
-        rows = [np.zeros(count, int), 1 + self.pair_columns]
-        rows += [first_product + places for places in self.layout.by_centre]
-        sizes = [1] * count + [len(part) for part in rows[1:]]
-        return np.concatenate(rows), np.arange(len(sizes)).repeat(sizes)
+    def _columns(
+        self, species: Tensor, counts: Tensor, pairs: Tensor, products: list[Tensor]
+    ) -> Tensor:
+        """The last axis of each argument goes over sums of ``counts`` sites of one species."""
+        parts = [one_hot(species, len(self.numbers)).T * counts]
+        parts.append(pairs.index_select(0, torch.from_numpy(self.pair_columns).to(pairs.device)))
+        if products:
+            invariants = torch.cat(products)
+            shares = pairs.new_tensor(self.layout.centre_embedding).T[:, species]
+            for share, places in zip(shares, self.layout.by_centre, strict=True):
+                values = invariants
+                if not np.array_equal(places, np.arange(len(invariants))):
+                    values = invariants.index_select(0, torch.from_numpy(places).to(pairs.device))
+                parts.append(values * share)
+        return torch.cat([part.T for part in parts], dim=1)
 
     def density_row(self, factor: Factor) -> int:
         """The density's rows go by l, then by channel, then by n, and then by m."""
         counts = self.radials_by_ell
         before = sum(self.channels * counts[ell] * (2 * ell + 1) for ell in range(factor.ell))
         return before + (factor.channel * counts[factor.ell] + factor.n - 1) * (2 * factor.ell + 1)
-
-
-def _by_site(functions: Tensor) -> Tensor:
-    """From ``[functions, sites, slots]`` to ``[sites, functions, slots]``."""
-    if functions.requires_grad:  # Its gradient would come back strided, which slows all before it.
-        functions.register_hook(lambda slopes: None if slopes is None else slopes.contiguous())
-    return functions.transpose(0, 1)

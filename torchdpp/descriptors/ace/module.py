@@ -1,13 +1,13 @@
 """``torchdpp.ACE``: the basis as a module, with its settings checked."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from ase.data import atomic_numbers, chemical_symbols
 from torch import Tensor, nn
 
-from torchdpp.descriptors.ace.basis import Basis, SiteSums
+from torchdpp.descriptors.ace.basis import Basis
 from torchdpp.descriptors.ace.derivatives import Derivatives
 from torchdpp.descriptors.ace.layout import MAX_FUNCTIONS, fits_within, full_layout, graded_layout
 from torchdpp.descriptors.ace.polynomial import Polynomial
@@ -152,7 +152,7 @@ class ACE(nn.Module):
     def of_graph(self, graph: Graph) -> Tensor:
         """``[graph.wanted, size]``: the same, for a potential. Longer bonds add nothing."""
         blocks = self._basis.blocks(graph.numbers, graph.bonds, sites=graph.wanted)
-        return self._sites(map(self._basis.site_sums, blocks))
+        return torch.cat([self._basis.columns(self._basis.site_sums(block)) for block in blocks])
 
     @torch.no_grad()
     def gradients(self, batch: "Batch") -> tuple[Tensor, Tensor]:
@@ -171,7 +171,7 @@ class ACE(nn.Module):
         edges = pool_edges(frames, geometry, 0, self.cutoff, any_order=True)
         blocks = Shells(self._basis, geometry.numbers, edges, device).site_sums()
         if reduce not in ("mean", "sum"):
-            sites = self._sites(sums for _, sums in blocks)
+            sites = torch.cat([self._basis.columns(sums) for _, sums in blocks])
             return pool_sites(sites, geometry.counts, reduce)
         owners = torch.from_numpy(geometry.owners()).to(device)
         totals = torch.zeros(len(frames), self.size, dtype=torch.float64, device=device)
@@ -180,10 +180,6 @@ class ACE(nn.Module):
         if reduce == "sum":
             return totals
         return totals / torch.from_numpy(geometry.counts).to(totals)[:, None]
-
-    def _sites(self, blocks: Iterable[SiteSums]) -> Tensor:
-        basis = self._basis
-        return torch.cat([basis.columns(sums.species, basis.terms(sums)) for sums in blocks])
 
 
 def _atomic_numbers(elements: Sequence[str]) -> list[int]:
