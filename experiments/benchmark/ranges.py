@@ -122,7 +122,7 @@ def main() -> None:
             ratios = np.divide(theirs, ours)[1:]  # The first turn also imports and warms up.
             times = [statistics.median(seconds[1:]) for seconds in (ours, theirs)]
             rows[work, name] = [work, peer, name, *times, *np.quantile(ratios, [0, 0.5, 1])]
-    write_table(PATH, HEADINGS, list(rows.values()))
+            write_table(PATH, HEADINGS, list(rows.values()))
 
 
 if __name__ == "__main__":
