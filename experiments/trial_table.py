@@ -23,11 +23,17 @@ class TrialTable:
 
     def row(self, case: tuple, version: object, measure: Callable[..., list]) -> dict:
         """The trial's keys and figures. ``measure(*case)`` runs unless this version is on file."""
-        name = tuple(map(str, case))
-        stored = self._read().get(name)
+        if (stored := self.stored(case, version)) is not None:
+            return stored
+        figures = [f"{figure:.4g}" for figure in measure(*case)]
+        self._write(tuple(map(str, case)), [str(version), *figures])
+        return self.stored(case, version)
+
+    def stored(self, case: tuple, version: object) -> dict | None:
+        """The same, or ``None`` if this version is not on file."""
+        stored = self._read().get(tuple(map(str, case)))
         if stored is None or stored[0] != str(version):
-            stored = [str(version), *(f"{figure:.4g}" for figure in measure(*case))]
-            self._write(name, stored)
+            return None
         # A negative figure has an apostrophe in the file, so that no spreadsheet runs it.
         values = (*case, *(float(figure.lstrip("'")) for figure in stored[1:]))
         return dict(zip((*self.keys, *self.figures), values, strict=True))

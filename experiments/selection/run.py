@@ -1,6 +1,7 @@
 """The benchmark: what each selector gains for a network on forces. It resumes if it is stopped.
 
-Name data sets or methods to run only those, as in a second process. The tables cover every set.
+Name data sets or methods to run only those, as in a second process. ``summary`` runs nothing, and
+writes the table from the trials on file.
 """
 
 import sys
@@ -14,12 +15,11 @@ from experiments.selection.methods import (
     EARLIER,
     OURS,
     RIVALS,
-    WITH_CHGNET,
     choose,
     version_of,
     weighted,
 )
-from experiments.selection.sets import ALL_SETS, candidates_and_test
+from experiments.selection.sets import ALL_SETS, SETS, candidates_and_test
 from experiments.shared_data import write_table
 from experiments.trial_table import TrialTable
 from torchdpp.comparison.judges import JudgedFrames
@@ -31,6 +31,7 @@ HERE = Path(__file__).resolve().parent
 SEEDS = 3
 METRICS = ("force_rmse", "force_mae", "force_p99", "energy_rmse")
 MORE_RANDOM, WEIGHTED = "random, 4 times the atoms", "auto with weights"
+FIGURES, LIMITS = (*METRICS, "atoms"), ("atoms", "count")
 ALSO_BY_COUNT = ("random", "auto", EARLIER, "LCMD")
 TRIALS = TrialTable(
     HERE / "trials.csv",
@@ -57,48 +58,48 @@ def trial(name: str, method: str, limit: str, atoms: int, seed: int) -> list[flo
     return [len(frames), frames.atom_counts.sum(), *(1e3 * found[metric] for metric in METRICS)]
 
 
-def trials_of(name: str, methods: list[str]) -> list[dict]:
-    budgets, seeds = ALL_SETS[name].budgets, range(SEEDS)
-    cases = [
-        *product((*OURS, *RIVALS, WEIGHTED, *WITH_CHGNET), ["atoms"], budgets, seeds),
-        *product(ALSO_BY_COUNT, ["count"], budgets, seeds),
-        *product([MORE_RANDOM], ["atoms"], budgets[:1], seeds),
-    ]
+def version_for(method: str) -> str:
     stands_on = {MORE_RANDOM: "random", WEIGHTED: "auto"}
-    return [
-        TRIALS.row(
-            (name, *case), f"{version_of(stands_on.get(case[0], case[0]))}.{NETWORK_VERSION}", trial
-        )
-        for case in cases
-        if case[0] in methods
-    ]
+    return f"{version_of(stands_on.get(method, method))}.{NETWORK_VERSION}"
 
 
-def ratio(rows: list[dict], name: str, method: str, limit: str, metric: str) -> float:
-    """The geometric mean, over budgets and seeds, of a method's figure over random's."""
-    matching = [row for row in rows if (row["data"], row["limit"]) == (name, limit)]
-    ours = [row for row in matching if row["method"] == method]
-    budgets = {row["budget"] for row in ours}
-    random = [row for row in matching if row["method"] == "random" and row["budget"] in budgets]
-    means = [np.mean([np.log(row[metric]) for row in part]) for part in (ours, random)]
-    return float(np.exp(means[0] - means[1]))
+def cases_of(name: str, method: str, limit: str) -> list[tuple]:
+    if limit == "count" and method not in ALSO_BY_COUNT:
+        return []
+    budgets = ALL_SETS[name].budgets[: 1 if method == MORE_RANDOM else 2]
+    return list(product([name], [method], [limit], budgets, range(SEEDS)))
+
+
+def log_ratios(name: str, method: str, limit: str) -> np.ndarray:
+    """Of each figure over random's, as a mean over budgets and seeds. NaN if a trial is missing."""
+    ours = cases_of(name, method, limit)
+    random = [(name, "random", *case[2:]) for case in ours]
+    rows = [TRIALS.stored(case, version_for(case[1])) for case in ours + random]
+    if not ours or None in rows:
+        return np.full(len(FIGURES), np.nan)
+    logs = np.log([[row[figure] for figure in FIGURES] for row in rows])
+    return logs[: len(ours)].mean(axis=0) - logs[len(ours) :].mean(axis=0)
 
 
 def summarise(table: str, methods: list[str]) -> None:
     """Run the methods, and write their ratios unless the command names some sets or methods."""
-    names = [word for word in sys.argv[1:] if word in ALL_SETS]
-    methods = [word for word in sys.argv[1:] if word not in ALL_SETS] or methods
-    rows = [row for name in names or ALL_SETS for row in trials_of(name, methods)]
-    if sys.argv[1:]:
+    words = sys.argv[1:]
+    names = [word for word in words if word in ALL_SETS] or ALL_SETS
+    asked = [word for word in words if word not in ALL_SETS] or methods
+    for name, method, limit in () if "summary" in words else product(names, asked, LIMITS):
+        for case in cases_of(name, method, limit):
+            TRIALS.row(case, version_for(method), trial)
+    if words and "summary" not in words:
         return
+    is_real = np.array([name in SETS for name in ALL_SETS])
     held_out = np.array([data.held_out for data in ALL_SETS.values()])
     summary = []
-    for limit, method in dict.fromkeys((row["limit"], row["method"]) for row in rows):
-        for metric in (*METRICS, "atoms") if method != "random" else ():
-            ratios = np.array([ratio(rows, name, method, limit, metric) for name in ALL_SETS])
-            means = [np.exp(np.log(part).mean()) for part in (ratios, ratios[held_out])]
-            summary.append([limit, method, metric, *map(float, [*means, *ratios])])
-    write_table(HERE / table, ("limit", "method", "metric", "all", "held_out", *ALL_SETS), summary)
+    for limit, method in product(LIMITS, [method for method in methods if method != "random"]):
+        logs = np.array([log_ratios(name, method, limit) for name in ALL_SETS])
+        for figure, column in zip(FIGURES, logs.T, strict=True) if np.isfinite(logs).any() else ():
+            ratios = np.exp([column[is_real].mean(), column[held_out].mean(), *column]).tolist()
+            summary.append([limit, method, figure, *("" if np.isnan(r) else r for r in ratios)])
+    write_table(HERE / table, ("limit", "method", "metric", "real", "held_out", *ALL_SETS), summary)
 
 
 if __name__ == "__main__":
