@@ -31,7 +31,6 @@ PICKS = {
     "energies": "176 98 62 58 97 85 118 182 192 128 8 166",
     "energies by budget": "176 34 70 98 177 196 192 9 174 106 166 8 20",
     "energies with given": "176 120 9 70 166 192 148 137 4 107",
-    "force rows": "71 176 35 57 87 18",
     "mixed sizes": "4 24 9 14 12 23 30 10 37 13",
     "teacher": "12 14 30 9 42 16 13 38 36 23",
     "teacher by budget": "12 30 9 42 13 36 14 16 15 3 10",
@@ -97,7 +96,6 @@ ON_STRUCTURES = {
     "energies": on_hafnia(k=12, train_on="energies"),
     "energies by budget": on_hafnia(budget=30, train_on="energies"),
     "energies with given": on_hafnia_with_given(k=10, train_on="energies"),
-    "force rows": on_hafnia(k=6, level="forces", degree=6),
     "mixed sizes": on_alloys(k=10),
     "teacher": on_alloys(k=10, teacher=EMT()),
     "teacher by budget": on_alloys(budget=50, teacher=EMT()),
@@ -182,3 +180,7 @@ def test_the_default_picks_what_it_did_from_the_reference_data(case, reference_d
 def test_the_chosen_frames_get_the_weights_that_they_did():
     selection = PreparedPool(mixed_alloys(), Curation(config_weights=True)).draw(5)
     np.testing.assert_allclose(selection.config_weights, WEIGHTS, rtol=0.03)
+
+
+def test_the_level_forces_is_another_name_for_sites():
+    assert_begins_as_it_did("count", on_hafnia(k=12, level="forces")(0))

@@ -64,8 +64,8 @@ def test_kept_frames_condition_a_choice_on_features(frames, by_atom):
     assert select_frames(frames, 1, "fps", features=rows, keep="role=anchor").tolist() == [0, 2]
 
 
-def test_the_level_forces_sees_kept_frames(frames):
-    pool, options = frames[1:13], {"level": "forces", "degree": 3}
+def test_kept_frames_count_as_given_ones(frames):
+    pool, options = frames[1:13], {"degree": 3}
     chosen = select_frames(pool, 3, keep="temperature=600", **options)
     as_given = select_frames(pool, 3, given=pool[1::4], exclude=[1, 5, 9], **options)
     assert chosen[:3].tolist() == as_given.tolist()

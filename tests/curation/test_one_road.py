@@ -32,7 +32,6 @@ TOO_CLOSE = 7
 CASES = {
     "default": {},
     "on forces": {"train_on": "forces"},
-    "force rows": {"level": "forces"},
     "filtered": {"method": "dpp", "min_distance": 0.6, "weights": "hours"},
     "budget": {"budget": 9, "cost": "hours"},
     "groups": {"method": "fps", "min_per_group": 2},
@@ -141,7 +140,7 @@ def test_python_leaves_the_record_that_the_command_does(pool):
         select_frames(pool, 4, record="pool.xyz")
 
 
-@pytest.mark.parametrize("level", ["frames", "forces"])
+@pytest.mark.parametrize("level", ["frames", "sites"])
 def test_a_budget_with_nothing_new_to_buy_is_an_error(level, pool):
     with pytest.raises(ValueError, match="Nothing was chosen"):
         select_frames(pool, budget=20, given=pool, descriptor=BASIS, level=level)

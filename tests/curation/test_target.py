@@ -137,7 +137,6 @@ def test_the_command_and_the_data_module_choose_the_same_and_record_it(tmp_path,
     ("options", "message"),
     [
         ({"method": "dpp"}, "The method dpp cannot use target. These can: auto."),
-        ({"level": "forces"}, "The level forces cannot use target"),
         ({"features": np.eye(50)}, "has no rows for the target"),
         ({"k": None, "coverage": 0.9}, "coverage is of the pool"),
         ({"target": POOL[:0]}, "target has no frames"),

@@ -8,11 +8,13 @@ from tests.samples import alloys
 from torchdpp import (
     ACE,
     CacheWarning,
+    Pool,
     check_descriptor,
     featurize,
     named_descriptor,
     select_frames,
 )
+from torchdpp.descriptors.describers import as_describer
 
 BASIS = ACE(["Cu", "Au"], 4.0, 3, 4)
 FRAMES = alloys(12)
@@ -39,7 +41,7 @@ class Doubled(ACE):
         return 2 * super().forward(batch)
 
 
-@pytest.mark.parametrize("level", ["frames", "sites", "forces"])
+@pytest.mark.parametrize("level", ["frames", "sites"])
 def test_any_object_with_the_protocol_does_what_ace_does(level):
     ours, theirs = (select_frames(FRAMES, 3, descriptor=d, level=level) for d in (BASIS, Wrapped()))
     assert torch.equal(ours, theirs)
@@ -57,8 +59,7 @@ def test_a_subclass_with_other_values_is_not_taken_for_ace():
     assert_close(featurize(FRAMES, doubled), 2 * featurize(FRAMES, BASIS))
     with pytest.warns(CacheWarning):
         select_frames(FRAMES, 3, descriptor=doubled, cache=True)
-    with pytest.raises(ValueError, match="gradients"):
-        select_frames(FRAMES, 3, descriptor=doubled, level="forces")
+    assert as_describer(doubled, Pool(FRAMES)).gradients is None
 
 
 def test_a_function_is_cached_under_its_name_and_version():

@@ -85,7 +85,7 @@ def test_ranks_send_no_pickled_device_tensors(monkeypatch):
         dist.destroy_process_group()
 
 
-@pytest.mark.parametrize("level", ["frames", "sites", "forces"])
+@pytest.mark.parametrize("level", ["frames", "sites"])
 def test_levels(level):
     def work(device):
         curation = Curation(

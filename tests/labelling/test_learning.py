@@ -43,12 +43,10 @@ def test_each_method_labels_new_frames(method, tmp_path):
     assert np.abs(errors).max() < 0.05 + 0.3 * np.abs(atoms.get_forces()).max()
 
 
-@pytest.mark.parametrize(
-    "options", [{"level": "forces", "method": "auto"}, {"descriptor": "no.ckpt"}]
-)
+@pytest.mark.parametrize("options", [{"level": "bonds"}, {"descriptor": "no.ckpt"}])
 def test_bad_settings_cost_no_label(options, tmp_path):
     calculator = Counting()
-    with pytest.raises(ValueError, match=r"gradients|no such checkpoint"):
+    with pytest.raises(ValueError, match=r"Unknown level|no such checkpoint"):
         run(calculator, tmp_path / "run", **options)
     assert not calculator.finished and not (tmp_path / "run").exists()
 

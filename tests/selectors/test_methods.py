@@ -6,7 +6,6 @@ import torch
 
 from tests.oracles import enumerate_law, gaussian, graded, p_value
 from torchdpp import select
-from torchdpp.curation.force_design import choose_blocks
 from torchdpp.numerics.rows import Rows
 from torchdpp.numerics.seeds import generator, uniform_subset
 from torchdpp.selectors import Entropy, Greedy, KMeans, MaxVol, auto
@@ -106,19 +105,6 @@ def test_entropy_is_the_mean_log_distance_of_sites():
 
     assert select(sites, 8, Entropy(), sites=[3] * 30, given=known).tolist() == plain_greedy(
         score, 30, 8
-    )
-
-
-def test_blocks_of_force_rows(monkeypatch):
-    monkeypatch.setattr("torchdpp.dpp.blocks.SLACK", 1.0)
-    blocks = gaussian(60, 6).view(20, 3, 6)
-
-    def score(chosen, i):
-        rows = blocks[[*chosen, i]].flatten(0, 1)
-        return -torch.trace((rows.T @ rows + torch.eye(6)).inverse())
-
-    assert choose_blocks(blocks, torch.zeros(6, 6).double(), 6, None).tolist() == plain_greedy(
-        score, 20, 6
     )
 
 

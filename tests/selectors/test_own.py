@@ -59,7 +59,7 @@ def test_a_selector_that_uses_site_weights_gets_the_forces(teacher):
         check_selector(lambda features, k, site_weights: range(k))
 
 
-@pytest.mark.parametrize("options", [{}, {"train_on": "energies"}, {"level": "forces"}])
+@pytest.mark.parametrize("options", [{}, {"train_on": "energies"}])
 def test_a_selector_that_says_what_auto_says_is_treated_as_auto_is(options):
     class Wrapped(Selector):
         uses, wants_exact_zeros = Auto.uses, True

@@ -8,7 +8,7 @@ import ase.io
 import numpy as np
 import pytest
 
-from torchdpp import Curation, PreparedPool, read
+from torchdpp import read
 from torchdpp.cli.main import main
 from torchdpp.structures.supervision import check_labels, labelled_mask
 from torchdpp.warning_classes import DataWarning
@@ -54,12 +54,6 @@ def test_species_with_labels(name, formula):
 def test_another_charge_is_not_labelled_yet(enter, options):
     enter("charge-twins")
     assert picks(f"pool.xyz --given labelled.xyz {options}") == [1, 3, 5]
-
-
-def test_the_level_forces_says_that_it_sees_no_charge(enter):
-    enter("charge-twins")
-    with pytest.warns(DataWarning, match="charge or spin"):
-        PreparedPool(read("pool.xyz"), Curation(level="forces")).describe()
 
 
 def test_an_empty_selection_is_an_error(enter, capsys):

@@ -17,7 +17,7 @@ MODEL_HELP = (
     "it as mace:PATH. The same holds for the files of the other two."
 )
 LEVEL_HELP = (
-    "what selection looks at: each frame's mean descriptor, each atom's, or also its gradients "
+    "what selection looks at: each frame's mean descriptor, or each atom's; forces means sites "
     "(default: sites for auto, or else frames)"
 )
 SEED_HELP = "fixes every random choice (default: 0)"

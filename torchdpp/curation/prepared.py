@@ -13,11 +13,10 @@ from torch.distributed import ProcessGroup
 
 from torchdpp.curation.candidates import Candidates, warn_of_left_out
 from torchdpp.curation.features import check_sources, input_files, names_a_network
-from torchdpp.curation.force_design import ForceDesign
 from torchdpp.curation.selection import Selection, recorded_settings
 from torchdpp.curation.settings import Curation
 from torchdpp.curation.target import warn_of_missing_elements
-from torchdpp.curation.tasks import default_level, described, reduction, task_for
+from torchdpp.curation.tasks import described, level_for, reduction, task_for
 from torchdpp.descriptors.cache import FeatureStore
 from torchdpp.descriptors.describers import CPU
 from torchdpp.numerics.checks import Indices, distinct_indices, whole_number
@@ -64,7 +63,6 @@ class PreparedPool:
     level: str
     reduce: str  # how a frame's sites become the rows that the selector sees
     _draws: Draws | None
-    _force_design: ForceDesign | None
 
     def __init__(
         self,
@@ -139,8 +137,7 @@ class PreparedPool:
     def with_method(self, method: Method) -> "PreparedPool":
         """The same pool and features for another method, which skips what it cannot use.
 
-        That is ``given``, ``target`` and ``weights``. The level ``"forces"`` falls back to
-        ``"sites"``.
+        That is ``given``, ``target`` and ``weights``.
         """
         other = copy(self)
         other._use(_suited_to(method, self.candidates.curation))
@@ -161,7 +158,6 @@ class PreparedPool:
     def prepare(self) -> None:
         """Do all the work that draws share now, and not within the first of them."""
         self.describe().prepare()
-        self._chooser()
 
     def inclusion_probabilities(self, k: int) -> np.ndarray | None:
         """``[frames]``: each one's chance of being in a draw, if the method knows it exactly."""
@@ -207,26 +203,19 @@ class PreparedPool:
     def _use(self, curation: Curation) -> None:
         """Find the selector, the level and the reduction, and check that they go together."""
         self.curation, self.selector = curation, as_selector(curation.method)
-        self._draws = self._force_design = None
+        self._draws = None
         given = curation.given_features if curation.given is None else curation.given
         group, outside = self.candidates.ranks.group, self.candidates.outside
         asked = {"given": given, "target": curation.target, "weights": curation.weights}
         require_use_of(self.selector, asked | {"process_group": group})
         if curation.config_weights and group is not None:
             raise ValueError("config_weights needs the whole pool in one process.")
-        self.level = curation.level or default_level(curation, self.selector, self.candidates)
+        self.level = level_for(curation, self.selector, self.candidates)
         if self.level == "sites" and curation.train_on == "forces":
             self._take_form_for_forces()
         self.reduce = reduction(self.selector, self.level)
         if self.level != "frames" and outside and outside.sites is None:
             raise ValueError(f"The level {self.level} needs features with a row for each atom.")
-        if self.level == "forces" and self.selector.reads_features:
-            is_plain = group is None and not curation.min_per_group and not outside
-            if not ("level" in self.selector.uses and is_plain):
-                raise ValueError(
-                    "The level forces needs the method auto, a descriptor and one process, "
-                    "and takes no groups."
-                )
 
     def _take_form_for_forces(self) -> None:
         """A level or weights that the user gives keep the method as it is."""
@@ -265,28 +254,18 @@ class PreparedPool:
                 f"It objects to {len(absurd)}, such as {absurd[0]}."
             )
         try:
-            places = self._chooser().draw(to_spend - candidates.cost_of_kept, seed).cpu()
+            places = self.describe().draw(to_spend - candidates.cost_of_kept, seed).cpu()
         except SmallBudgetError:
             if len(kept) == 0:
                 raise
             # The kept frames leave too little. Each group must have its share all the same.
             has_groups = self.curation.min_per_group > 0
-            places = self._chooser().draw(to_spend, seed).cpu() if has_groups else kept[:0]
+            places = self.describe().draw(to_spend, seed).cpu() if has_groups else kept[:0]
         if len(places) + len(kept) == 0:
             raise ValueError(
                 "Nothing was chosen: every frame within the budget is a copy of a given one."
             )
         return torch.cat([torch.from_numpy(self.usable)[places], kept])
-
-    def _chooser(self) -> Draws | ForceDesign:
-        if self.level != "forces" or not self.selector.reads_features:
-            return self.describe()
-        if self._force_design is None:
-            describer = self.candidates.descriptors(self.reduce).describer
-            if describer.gradients is None:
-                raise ValueError("The level forces needs a descriptor with gradients, such as ACE.")
-            self._force_design = ForceDesign(self.describe(), describer, self.candidates)
-        return self._force_design
 
     def _config_weights(self, indices: Tensor) -> Tensor:
         """A kept frame stands for itself, so its weight is one."""
@@ -352,6 +331,4 @@ def _suited_to(method: Method, curation: Curation) -> Curation:
         curation = replace(curation, target=None)
     if "weights" not in selector.uses:
         curation = replace(curation, weights=None)
-    if curation.level == "forces" and "level" not in selector.uses:
-        curation = replace(curation, level="sites")
     return curation

@@ -33,7 +33,7 @@ class Curation:
         train_on: ``"energies"`` sets the default ``level`` to frames, and ``"forces"``, which means
             both, sets it to sites. Without it, that is sites for ``auto`` and frames for the rest.
         level: ``"frames"`` looks at each frame's mean descriptor. ``"sites"`` also sees one odd
-            atom in a large cell. ``"forces"`` also counts what each frame's forces would teach.
+            atom in a large cell. ``"forces"`` is another name for it.
         given: Structures that are labelled already.
         target: Structures that the model is meant for, such as those of a production run. ``auto``
             then chooses what teaches the most about them, and not about the pool. They need no
@@ -141,11 +141,6 @@ class Curation:
             raise ValueError(
                 "features (--features) has no rows for the target. Use a descriptor, or store the "
                 "rows in both files' structures and name them with features_key (--features-key)."
-            )
-        if self.level == "forces":
-            raise ValueError(
-                "The level forces cannot use target. Leave the level out: the default chooses for "
-                "forces too."
             )
         if self.config_weights:
             raise ValueError(

@@ -3,7 +3,6 @@
 A ``reduce`` says how a frame's sites become rows: ``"mean"``, ``"extremes"`` or ``"none"``.
 """
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -25,14 +24,15 @@ from torchdpp.structures.likely_forces import likely_forces
 from torchdpp.structures.matching import find_copies
 from torchdpp.structures.pool import first_read
 from torchdpp.structures.states import State, may_state_any, stated_states
-from torchdpp.warning_classes import DataWarning
 
 ACE_ROUNDING = 1e-13  # Its largest values are about one.
 MAX_STATE_COLUMNS = 32
 
 
-def default_level(curation: Curation, selector: Selector, candidates: Candidates) -> str:
+def level_for(curation: Curation, selector: Selector, candidates: Candidates) -> str:
     """A method that suits every level chooses for forces too, unless it is told otherwise."""
+    if curation.level is not None:
+        return "frames" if curation.level == "frames" else "sites"
     is_for_forces = curation.train_on == "forces" if curation.train_on else "level" in selector.uses
     wants_sites = is_for_forces or curation.sites is not None
     return "sites" if wants_sites and _has_sites(candidates) else "frames"
@@ -165,9 +165,6 @@ def _with_states(task: Task, candidates: Candidates) -> Task:
     varying = [entry for entry in entries if quantities.count(entry[0]) > 1]
     if not varying:
         return task
-    if candidates.curation.level == "forces":
-        message = "The frames differ in charge or spin, which the level forces does not see."
-        warnings.warn(f"{message} The default level does.", DataWarning, stacklevel=2)
 
     marks, count = _marks(states, varying).to(task.rows.device), len(candidates.frames)
     rows, given = _widened(task.rows, marks[:count], task.sites), task.given

@@ -21,7 +21,7 @@ class Descriptor(Protocol):
 
     Two more methods are used if they are there:
 
-    - ``gradients(batch)``, as :meth:`ACE.gradients` has it, allows the level ``"forces"``.
+    - ``gradients(batch)``, as :meth:`ACE.gradients` has it, allows a linear fit to forces.
     - ``describe_frames(frames, reduce, device)`` is a faster way to the rows of ``featurize``.
       It is called from several threads at once.
 

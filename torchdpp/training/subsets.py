@@ -251,7 +251,7 @@ class Subsets:
         return replace(
             self.curation,
             descriptor=model if layer is None else LatentFeatures(model, layer, cutoff),
-            level="frames" if self._prepare().level == "frames" else "sites",
+            level=self._prepare().level,
             given=self.sources.given,
             target=self.target,
             cutoff=None,
