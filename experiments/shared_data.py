@@ -10,9 +10,7 @@ import numpy as np
 import torch
 
 import torchdpp
-from torchdpp.comparison.judges import JudgedFrames
-from torchdpp.comparison.linear_judge import LinearJudge
-from torchdpp.comparison.statistics import errors
+from torchdpp.comparison.judges import JudgedFrames, LinearJudge, errors
 from torchdpp.descriptors.cache import FeatureStore
 from torchdpp.reports.page import csv_text
 from torchdpp.selectors.dispatch import METHODS

@@ -9,8 +9,8 @@ import numpy as np
 import torchdpp
 from experiments.benchmark.processes import measured
 from experiments.shared_data import REFERENCE, remembered, thinned, write_table
+from torchdpp.comparison.judges import errors
 from torchdpp.comparison.lightning_judge import predictions
-from torchdpp.comparison.statistics import errors
 from torchdpp.structures.supervision import labels_of
 from torchdpp.training.trainers import quiet_trainer
 

@@ -25,7 +25,7 @@ from experiments.lammps.run import cost
 from experiments.relabelling.run import pool_and_test
 from experiments.selection.sets import at_most
 from experiments.shared_data import REFERENCE, write_table
-from torchdpp.comparison.statistics import errors
+from torchdpp.comparison.judges import errors
 from torchdpp.structures.supervision import labels_of
 
 PROPERTIES = ("a", "c11", "c44")

@@ -20,9 +20,9 @@ from experiments.relabelling.run import SETS, judge_of, labelled_frames, pool_an
 from experiments.shared_data import write_table
 from experiments.trial_table import TrialTable
 from torchdpp.cli.main import main as command
-from torchdpp.comparison.statistics import errors
+from torchdpp.comparison.judges import errors
 from torchdpp.descriptors.cache import FeatureStore
-from torchdpp.potentials.evaluation import evaluate_frames
+from torchdpp.potentials.contract import evaluate_frames
 from torchdpp.potentials.names import load_potential, load_teacher
 from torchdpp.potentials.teacher import predict
 from torchdpp.structures.pool import element_counts

@@ -16,10 +16,8 @@ from experiments.selection.methods import choose, version_of
 from experiments.selection.sets import SETS, candidates_and_test
 from experiments.shared_data import write_table
 from experiments.trial_table import TrialTable
-from torchdpp.comparison.forecast import Forecast
-from torchdpp.comparison.judges import JudgedFrames
-from torchdpp.comparison.network_judge import NETWORK_VERSION, NetworkJudge
-from torchdpp.comparison.statistics import errors
+from torchdpp.comparison.frames import Forecast
+from torchdpp.comparison.judges import NETWORK_VERSION, JudgedFrames, NetworkJudge, errors
 from torchdpp.descriptors.cache import FeatureStore
 from torchdpp.potentials.names import load_teacher
 from torchdpp.potentials.teacher import predict

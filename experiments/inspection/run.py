@@ -19,8 +19,7 @@ from experiments.benchmark.processes import measured
 from experiments.inspection.faults import KINDS, changed, forces_of, found_counts, spoiled
 from experiments.selection.sets import SETS, at_most, candidates_and_test
 from experiments.trial_table import TrialTable
-from torchdpp.comparison.judges import JudgedFrames
-from torchdpp.comparison.network_judge import NetworkJudge
+from torchdpp.comparison.judges import JudgedFrames, NetworkJudge
 from torchdpp.descriptors.novelty import COVERED, fingerprints_of, novelty
 from torchdpp.inspection.labels.check import SUSPECT
 from torchdpp.structures.pool import element_counts

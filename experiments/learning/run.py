@@ -26,9 +26,9 @@ ROUNDS, LABELS_PER_ROUND = 3, 4
 FIGURES = ("energy_rmse", "force_rmse", "blow_ups")
 TRIALS = TrialTable(HERE / "trials.csv", ("method", "seed"), FIGURES)
 
-
+OURS = ("random", "auto", "dpp", "grade", "variance", "committee")
 METHODS = {
-    **{name: {"method": name} for name in ("random", "auto", "dpp", "grade", "variance")},
+    **{name: {"method": name} for name in OURS},
     "LCMD": {"method": peers.lcmd},
     "DIRECT": {"method": peers.direct},
     "QUESTS": {

@@ -20,9 +20,8 @@ from experiments.selection.methods import choose, version_of
 from experiments.selection.sets import at_most, candidates_and_test
 from experiments.shared_data import write_table
 from experiments.trial_table import TrialTable
-from torchdpp.comparison.judges import JudgedFrames
+from torchdpp.comparison.judges import JudgedFrames, errors
 from torchdpp.comparison.lightning_judge import LightningJudge
-from torchdpp.comparison.statistics import errors
 from torchdpp.structures.neighbours import suggest_cutoff
 from torchdpp.structures.supervision import Values, labels_of
 

@@ -20,9 +20,7 @@ from experiments.selection.run import METRICS
 from experiments.selection.sets import at_most, candidates_and_test
 from experiments.shared_data import write_table
 from experiments.trial_table import TrialTable
-from torchdpp.comparison.judges import JudgedFrames
-from torchdpp.comparison.network_judge import NETWORK_VERSION, NetworkJudge
-from torchdpp.comparison.statistics import errors
+from torchdpp.comparison.judges import NETWORK_VERSION, JudgedFrames, NetworkJudge, errors
 from torchdpp.potentials.quick_network import TrainingSet, descend, train
 from torchdpp.storage.whole_files import write_text
 from torchdpp.structures.supervision import labels_of

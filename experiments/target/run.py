@@ -14,9 +14,7 @@ import torchdpp
 from experiments.selection.sets import SETS, candidates_and_test
 from experiments.shared_data import write_table
 from experiments.trial_table import TrialTable
-from torchdpp.comparison.judges import JudgedFrames
-from torchdpp.comparison.network_judge import NETWORK_VERSION, NetworkJudge
-from torchdpp.comparison.statistics import errors
+from torchdpp.comparison.judges import NETWORK_VERSION, JudgedFrames, NetworkJudge, errors
 from torchdpp.selectors import Auto
 from torchdpp.structures.supervision import Values, labels_of
 

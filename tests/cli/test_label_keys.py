@@ -4,7 +4,7 @@ from ase.constraints import FixAtoms
 
 from tests.samples import alloys
 from torchdpp import Pool, read
-from torchdpp.cli.label_keys import label_keys_in_words
+from torchdpp.cli.outputs import label_keys_in_words
 
 MACE_KEYS = "Label keys: energy under REF_energy, forces under REF_forces, stress under REF_stress"
 

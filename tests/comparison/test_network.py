@@ -9,9 +9,7 @@ from torch.testing import assert_close
 
 from tests.samples import alloys
 from torchdpp import Calculator, Pool, compare, featurize
-from torchdpp.comparison.judges import JudgedFrames
-from torchdpp.comparison.network_judge import NetworkJudge
-from torchdpp.comparison.statistics import errors
+from torchdpp.comparison.judges import JudgedFrames, NetworkJudge, errors
 from torchdpp.descriptors.spectrum import PowerSpectrum
 from torchdpp.potentials import quick_network
 from torchdpp.structures.graphs import Graph, to_batch

@@ -15,8 +15,7 @@ from ase.calculators.emt import EMT
 
 from tests.samples import alloys, trainer, unlabelled
 from torchdpp import ACE, CurationDataModule, Pool, inspect, relabel
-from torchdpp.comparison.judges import JudgedFrames
-from torchdpp.comparison.linear_judge import LinearJudge
+from torchdpp.comparison.judges import JudgedFrames, LinearJudge
 from torchdpp.descriptors.cache import FeatureStore
 from torchdpp.relabelling.fading import Fading
 from torchdpp_models import LinearACE

@@ -12,7 +12,7 @@ from ase.constraints import FixAtoms
 
 from tests.samples import SoftEMT, alloys, labelled, unlabelled
 from torchdpp import Pool, gather, relabel, write_jobs
-from torchdpp.cli.label_keys import label_keys_in_words
+from torchdpp.cli.outputs import label_keys_in_words
 
 mace_data = pytest.importorskip("mace.data", reason="make test-pretrained installs MACE")
 pytestmark = pytest.mark.filterwarnings("ignore")

@@ -8,8 +8,7 @@ from torch.testing import assert_close
 
 from tests.samples import alloys, trainer
 from torchdpp import ACE, Curation, CurationDataModule, Pool, PreparedPool, read, to_batch
-from torchdpp.comparison.judges import JudgedFrames
-from torchdpp.comparison.linear_judge import LinearJudge
+from torchdpp.comparison.judges import JudgedFrames, LinearJudge
 from torchdpp.descriptors.cache import FeatureStore
 from torchdpp_models import LinearACE, MessagePassingPotential
 

@@ -8,7 +8,6 @@ from ase import Atoms
 from ase.data import covalent_radii
 
 from torchdpp.candidates.molecules import Molecules, sums_by_body
-from torchdpp.candidates.parents import SLAB_VACUUM as SLAB_VACUUM  # FORWARD
 from torchdpp.candidates.parents import Parent
 from torchdpp.numerics.seeds import Generator
 from torchdpp.structures.geometry import Geometry

@@ -21,7 +21,7 @@ def run(command: str, arguments: list[str]) -> None:
     options = build_parser().parse_args(arguments)
     # These load torch, which --help should not wait for.
     from torchdpp import gather
-    from torchdpp.cli.label_keys import label_keys_in_words
+    from torchdpp.cli.outputs import label_keys_in_words
     from torchdpp.cli.printing import say
 
     gathered = gather(options.jobs, options.output, retry=options.retry)

@@ -1,7 +1,15 @@
 """Say what is in a pool, what is repeated, what is covered and which labels are wrong."""
 
-from torchdpp.cli.choice import add_device, caching, checked_device
-from torchdpp.cli.options import MODEL_HELP, Parser, add_reading, pool_reading, reading
+from torchdpp.cli.options import (
+    MODEL_HELP,
+    Parser,
+    add_device,
+    add_reading,
+    caching,
+    checked_device,
+    pool_reading,
+    reading,
+)
 
 
 def build_parser() -> Parser:

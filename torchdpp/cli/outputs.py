@@ -13,8 +13,7 @@ from ase import Atoms
 from torchdpp.curation.features import DEFAULT_BASIS
 from torchdpp.curation.prepared import PreparedPool
 from torchdpp.curation.selection import Selection, record_path
-from torchdpp.labelling.jobs.sending import check_job_folder, fill_jobs, open_template
-from torchdpp.labelling.jobs.template import Template
+from torchdpp.labelling.jobs.sending import Template, check_job_folder, fill_jobs, open_template
 from torchdpp.potentials.names import model_file
 from torchdpp.storage.whole_files import write_text, written_together
 from torchdpp.structures.discovery import find_files

@@ -3,8 +3,15 @@
 import shlex
 from pathlib import Path
 
-from torchdpp.cli.choice import checked_device
-from torchdpp.cli.options import MODEL_HELP, SEED_HELP, Parser, add_reading, pool_reading, reading
+from torchdpp.cli.options import (
+    MODEL_HELP,
+    SEED_HELP,
+    Parser,
+    add_reading,
+    checked_device,
+    pool_reading,
+    reading,
+)
 
 MOST_ROWS = 20  # A longer table of errors is left to the page.
 

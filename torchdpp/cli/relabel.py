@@ -1,7 +1,15 @@
 """Correct a pretrained potential on a few true labels, and label the rest of a pool with it."""
 
-from torchdpp.cli.choice import add_device, add_teacher, caching, checked_device
-from torchdpp.cli.options import Parser, add_reading, pool_reading, reading
+from torchdpp.cli.options import (
+    Parser,
+    add_device,
+    add_reading,
+    add_teacher,
+    caching,
+    checked_device,
+    pool_reading,
+    reading,
+)
 
 
 def build_parser() -> Parser:
@@ -20,7 +28,7 @@ def run(command: str, arguments: list[str]) -> None:
     options = build_parser().parse_args(arguments)
     # These load torch, which --help should not wait for.
     from torchdpp import read, relabel
-    from torchdpp.cli.label_keys import label_keys_in_words
+    from torchdpp.cli.outputs import label_keys_in_words
     from torchdpp.cli.printing import progress, say, saying_the_log
 
     pool = read(options.pool, **pool_reading(options))

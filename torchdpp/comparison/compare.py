@@ -26,7 +26,7 @@ from torchdpp.progress import Meter, Progress, meter_for
 from torchdpp.selectors.base import Selector
 from torchdpp.selectors.dispatch import Method, as_selector
 from torchdpp.storage.class_paths import ClassSpec
-from torchdpp.storage.run_folders import stored_settings
+from torchdpp.storage.identity import stored_settings
 from torchdpp.structures.labels import label_of
 from torchdpp.structures.pool import Pool
 from torchdpp.structures.reading import PoolLike, open_pool

@@ -30,8 +30,7 @@ from torchdpp.potentials.trained_frames import TrainedFrames
 from torchdpp.selectors.base import Selector
 from torchdpp.selectors.determinantal import DPP
 from torchdpp.storage.class_paths import import_class
-from torchdpp.storage.identity import behaviour_digest, file_digest, known_digest
-from torchdpp.storage.run_folders import claim_folder
+from torchdpp.storage.identity import behaviour_digest, claim_folder, file_digest, known_digest
 from torchdpp.structures.discovery import find_files
 from torchdpp.structures.pool import content_digest, geometry_digest
 from torchdpp.structures.supervision import labels_of

@@ -9,7 +9,7 @@ import torch
 from ase import Atoms
 from torch import Tensor, nn
 
-from torchdpp.numerics.array_types import Matrix, Numbers
+from torchdpp.numerics.checks import Matrix, Numbers
 from torchdpp.structures.pool import Pool
 
 if TYPE_CHECKING:

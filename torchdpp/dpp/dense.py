@@ -6,9 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdpp.numerics.array_types import Matrix
-from torchdpp.numerics.basis import Basis
-from torchdpp.numerics.factorise import Factors
+from torchdpp.numerics.checks import Matrix
+from torchdpp.numerics.factorise import Basis, Factors
 from torchdpp.numerics.rows import Rows, as_rows
 
 NEARLY_ONE = 1 - 2.0**-50

@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdpp.dpp.spectrum import Spectrum
-from torchdpp.numerics.basis import Basis
-from torchdpp.numerics.factorise import RANK_TOLERANCE, Factors, factorise, numerical_rank
+from torchdpp.numerics.factorise import RANK_TOLERANCE, Basis, Factors, factorise, numerical_rank
 from torchdpp.numerics.rows import Rows
 from torchdpp.numerics.seeds import generator, on_device
 

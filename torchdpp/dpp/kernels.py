@@ -13,10 +13,9 @@ from torch import Tensor
 from torchdpp.dpp.dense import likelihood_features
 from torchdpp.dpp.projection import accept_in_order
 from torchdpp.numerics.checks import one_of, real_number, whole_number
-from torchdpp.numerics.devices import running_sum
 from torchdpp.numerics.factorise import Factors, factorise
 from torchdpp.numerics.rows import Rows
-from torchdpp.numerics.scaling import column_peaks, squared_distances, unit_rows
+from torchdpp.numerics.scaling import column_peaks, running_sum, squared_distances, unit_rows
 from torchdpp.numerics.seeds import generator, on_device
 from torchdpp.warning_classes import ApproximationWarning
 

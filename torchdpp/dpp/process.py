@@ -11,8 +11,15 @@ from torchdpp.dpp.ensemble import build_ensemble
 from torchdpp.dpp.kernels import Kernel, KernelOptions
 from torchdpp.dpp.projection import sample_projection
 from torchdpp.dpp.spectrum import log_weighted_sum
-from torchdpp.numerics.array_types import Indices, Matrix, Numbers
-from torchdpp.numerics.checks import distinct_indices, per_row, real_number, whole_number
+from torchdpp.numerics.checks import (
+    Indices,
+    Matrix,
+    Numbers,
+    distinct_indices,
+    per_row,
+    real_number,
+    whole_number,
+)
 from torchdpp.numerics.factorise import Factors
 from torchdpp.numerics.rows import Features, as_given, as_rows, home_device
 from torchdpp.numerics.seeds import fill_uniformly, on_device

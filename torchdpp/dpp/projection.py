@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdpp.numerics.basis import Basis
+from torchdpp.numerics.factorise import Basis
 from torchdpp.numerics.seeds import Generator, on_device
 
 BLOCK = 96  # proposals that are expected to survive the first test in one block

@@ -18,7 +18,7 @@ from torchdpp.inspection.report import explorer_of, inspection_report
 from torchdpp.inspection.survey import Survey, survey
 from torchdpp.potentials.names import ModelSource, load_teacher, model_file
 from torchdpp.progress import Meter, Progress, meter_for
-from torchdpp.reports.chemiscope import chemiscope_file
+from torchdpp.reports.explorer import chemiscope_file
 from torchdpp.reports.page import csv_text
 from torchdpp.storage.whole_files import write_text, written_together
 from torchdpp.structures.overwriting import check_no_label_is_lost

@@ -11,8 +11,7 @@ from torchdpp.inspection.labels.check import SUSPECT
 from torchdpp.inspection.survey import Survey
 from torchdpp.reports.coverage import add_coverage_curve
 from torchdpp.reports.explorer import Explorer, add_explorer, add_table
-from torchdpp.reports.frames import MAP_CAPTION, frame_explorer
-from torchdpp.reports.glossary import OF_THE_MAP
+from torchdpp.reports.frames import MAP_CAPTION, OF_THE_MAP, frame_explorer
 from torchdpp.reports.page import Page
 from torchdpp.words import counted, listed
 

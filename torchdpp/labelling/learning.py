@@ -22,14 +22,13 @@ from torchdpp.numerics.checks import whole_number
 from torchdpp.potentials.calculator import Calculator
 from torchdpp.potentials.contract import Model
 from torchdpp.potentials.names import ModelSource, load_recipe
-from torchdpp.potentials.trained_frames import typical_frames
+from torchdpp.potentials.trained_frames import FEWEST_FRAMES, typical_frames
 from torchdpp.selectors.dispatch import Method, as_selector
 from torchdpp.storage.checkpoints import load_model
 from torchdpp.storage.class_paths import ClassSpec, instantiate
 from torchdpp.storage.identity import claim_folder, stored_settings
 from torchdpp.structures.pool import Pool, geometry_digest, references_only
 from torchdpp.structures.reading import PoolLike, open_pool
-from torchdpp.training.grounds import FEWEST_FRAMES
 from torchdpp.training.trainers import TrainerOptions, quiet_trainer
 from torchdpp.warning_classes import DataWarning
 

@@ -10,8 +10,7 @@ from torch import Tensor
 from torchdpp.descriptors.ace import ACE
 from torchdpp.descriptors.novelty import fingerprints_of
 from torchdpp.numerics.runs import runs_of
-from torchdpp.potentials.contract import SitePotential, Sites
-from torchdpp.potentials.evaluation import evaluate_frames
+from torchdpp.potentials.contract import SitePotential, Sites, evaluate_frames
 from torchdpp.potentials.linear_fit import LinearFit
 from torchdpp.potentials.teacher import Predictions
 from torchdpp.progress import Progress

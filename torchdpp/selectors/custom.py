@@ -7,9 +7,8 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from torchdpp.numerics.array_types import Indices
-from torchdpp.numerics.checks import as_tensor
-from torchdpp.numerics.devices import running_sum
+from torchdpp.numerics.checks import Indices, as_tensor
+from torchdpp.numerics.scaling import running_sum
 from torchdpp.numerics.seeds import Generator, child_seed
 from torchdpp.selectors.base import Selector
 from torchdpp.selectors.machinery.task import Draw, Task

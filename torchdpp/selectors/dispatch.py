@@ -6,8 +6,7 @@ from torch import Tensor
 from torch.distributed import ProcessGroup
 
 from torchdpp.dpp.process import DPP as Process
-from torchdpp.numerics.array_types import Indices, Names, Numbers
-from torchdpp.numerics.checks import one_of
+from torchdpp.numerics.checks import Indices, Names, Numbers, one_of
 from torchdpp.numerics.rows import Features
 from torchdpp.selectors.auto import Auto, ForceDPP
 from torchdpp.selectors.base import Selector

@@ -10,9 +10,8 @@ from torch import Tensor
 
 from torchdpp.dpp.kernels import whitening
 from torchdpp.numerics.checks import one_of, whole_number
-from torchdpp.numerics.devices import running_sum
 from torchdpp.numerics.rows import Rows
-from torchdpp.numerics.scaling import centred, squared_distances
+from torchdpp.numerics.scaling import centred, running_sum, squared_distances
 from torchdpp.numerics.seeds import Generator, child_seed, generator, on_device, uniform_subset
 from torchdpp.selectors.base import Selector
 from torchdpp.selectors.machinery.task import Draw, Task

@@ -36,7 +36,7 @@ from torchdpp.structures.writing import check_target, write_frames
 from torchdpp.warning_classes import DataWarning
 
 if TYPE_CHECKING:  # Reading a file does not load torch.
-    from torchdpp.numerics.array_types import Indices
+    from torchdpp.numerics.checks import Indices
 
 LARGE_FRAME_ATOMS = 1_000  # Even one such frame does not stay in memory once it has been read.
 

@@ -13,7 +13,7 @@ from torchdpp.descriptors.ace.layout import MAX_FUNCTIONS, fits_within, full_lay
 from torchdpp.descriptors.ace.polynomial import Polynomial
 from torchdpp.descriptors.ace.shells import Shells
 from torchdpp.numerics.checks import real_number, whole_number
-from torchdpp.numerics.pooling import pool_sites
+from torchdpp.numerics.rows import pool_sites
 from torchdpp.structures.graphs import Graph
 from torchdpp.structures.neighbours import pool_edges, suggest_cutoff
 from torchdpp.structures.pool import Pool, geometry_of

@@ -9,12 +9,16 @@ from ase.data import chemical_symbols
 
 from torchdpp.inspection.probing.bench import Bench, ModelError, NotFiniteError
 from torchdpp.inspection.probing.findings import Finding
-from torchdpp.potentials.trained_frames import TrainedFrames
+from torchdpp.potentials.trained_frames import (
+    FEWEST_FRAMES,
+    TrainedFrames,
+    doubts_about,
+    frames_in_words,
+    limit_of,
+)
 from torchdpp.progress import Meter
-from torchdpp.structures.fresh_labels import bare_structure
-from torchdpp.structures.labels import label_of
+from torchdpp.structures.labels import bare_structure, label_of
 from torchdpp.structures.pool import Pool, element_counts, geometry_of, place_of
-from torchdpp.training.grounds import FEWEST_FRAMES, doubts_about, frames_in_words, limit_of
 from torchdpp.words import counted, listed
 
 CELL_SIZES = np.array([0, 8, 32, 128, 512])  # atoms, after each of which a class begins

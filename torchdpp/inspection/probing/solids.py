@@ -10,7 +10,7 @@ from ase.cell import Cell
 from ase.stress import voigt_6_to_full_3x3_strain
 
 from torchdpp.candidates.molecules import make_whole
-from torchdpp.candidates.variations import SLAB_VACUUM
+from torchdpp.candidates.parents import SLAB_VACUUM
 from torchdpp.inspection.probing.bench import Bench, Relaxation
 from torchdpp.inspection.probing.findings import Curve, Finding, Measurements, fall_behind_barrier
 from torchdpp.inspection.probing.subjects import Subject, supercell

@@ -11,8 +11,7 @@ from ase import Atoms
 from ase.data import chemical_symbols
 from torch import Tensor
 
-from torchdpp.potentials.contract import Sites
-from torchdpp.potentials.evaluation import evaluate_frames
+from torchdpp.potentials.contract import Sites, evaluate_frames
 from torchdpp.potentials.pretrained.network import (
     Architecture,
     PretrainedNetwork,

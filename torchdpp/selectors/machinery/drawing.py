@@ -12,10 +12,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdpp.numerics.array_types import Indices, Names
-from torchdpp.numerics.checks import distinct_indices, real_number, row_indices, whole_number
-from torchdpp.numerics.devices import full_precision, running_sum
+from torchdpp.numerics.checks import (
+    Indices,
+    Names,
+    distinct_indices,
+    real_number,
+    row_indices,
+    whole_number,
+)
 from torchdpp.numerics.rows import Features, home_device
+from torchdpp.numerics.scaling import full_precision, running_sum
 from torchdpp.numerics.seeds import (
     Generator,
     child_seed,

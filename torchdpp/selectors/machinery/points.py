@@ -7,9 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdpp.numerics.devices import full_precision
 from torchdpp.numerics.rows import Rows
-from torchdpp.numerics.scaling import add_gram, column_moments, squared_distances, symmetric
+from torchdpp.numerics.scaling import (
+    add_gram,
+    column_moments,
+    full_precision,
+    squared_distances,
+    symmetric,
+)
 from torchdpp.numerics.seeds import Generator, on_device
 from torchdpp.selectors.machinery.task import Task
 

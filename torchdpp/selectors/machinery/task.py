@@ -9,10 +9,8 @@ import torch
 from torch import Tensor
 from torch.distributed import ProcessGroup
 
-from torchdpp.numerics.array_types import Indices, Names, Numbers
-from torchdpp.numerics.checks import as_tensor, per_row
-from torchdpp.numerics.pooling import pool_rows
-from torchdpp.numerics.rows import Features, Rows, as_given, as_rows, by_frame
+from torchdpp.numerics.checks import Indices, Names, Numbers, as_tensor, per_row
+from torchdpp.numerics.rows import Features, Rows, as_given, as_rows, by_frame, pool_rows
 from torchdpp.numerics.scaling import column_peaks
 from torchdpp.numerics.seeds import Generator, generator, on_device
 

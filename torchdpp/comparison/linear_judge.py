@@ -1,1 +1,0 @@
-from torchdpp.comparison.judges import LinearJudge as LinearJudge  # FORWARD

@@ -1,1 +1,0 @@
-from torchdpp.comparison.judges import errors as errors  # FORWARD

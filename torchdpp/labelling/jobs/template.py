@@ -1,1 +1,0 @@
-from torchdpp.labelling.jobs.sending import Template as Template  # FORWARD

@@ -1,1 +1,0 @@
-from torchdpp.numerics.factorise import Basis as Basis  # FORWARD

@@ -1,1 +1,0 @@
-from torchdpp.potentials.contract import evaluate_frames as evaluate_frames  # FORWARD

@@ -1,1 +1,0 @@
-from torchdpp.reports.explorer import chemiscope_file as chemiscope_file  # FORWARD

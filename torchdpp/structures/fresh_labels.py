@@ -1,1 +1,0 @@
-from torchdpp.structures.labels import bare_structure as bare_structure  # FORWARD
