@@ -16,7 +16,7 @@ def labelled(atoms):
 
 
 def alloys(count, seed=0):
-    """Strained and rattled Cu-Au cells of 4 or 2 atoms, in two simulation sets."""
+    """Strained and rattled Cu-Au cells of 4 or 2 atoms, in two groups."""
     rng, frames = np.random.default_rng(seed), []
     for number in range(count):
         hot = number % 3 == 0
