@@ -147,8 +147,6 @@ TABLES: dict[str, Callable[[], Table]] = {
         force_rmse="Force RMSE",
         force_mae="Force MAE",
         energy_rmse="Energy RMSE",
-        minutes="Minutes",
-        gigabytes="GB",
     ),
     "large_frames": large_frames,
     "wbe": named("selectors/wbe", subset="Subset", rmse="RMSE", mae="MAE", p99="99th percentile"),
