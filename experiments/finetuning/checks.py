@@ -81,7 +81,7 @@ def forgetting(name: str = "acac") -> None:
     replayed.write(run.WORK / "replay.extxyz")
     folder = run.WORK / f"replay-{name}"
     run.fitted(folder, "finetune", labelled, 0, f"--model.replay={run.WORK / 'replay.extxyz'}")
-    models = {"as_it_comes": "sevennet", "tuned": checkpoint, "replay": folder / "last.ckpt"}
+    models = {"As it comes": "sevennet", "Tuned": checkpoint, "With replay": folder / "last.ckpt"}
     rows = []
     for label, model in models.items():
         probed = torchdpp.probe(model, [bulk("Si")])

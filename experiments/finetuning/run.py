@@ -26,7 +26,7 @@ from torchdpp.potentials.contract import evaluate_frames
 from torchdpp.potentials.names import load_potential, load_teacher
 from torchdpp.potentials.teacher import predict
 from torchdpp.structures.pool import element_counts
-from torchdpp.structures.supervision import Values, labels_of
+from torchdpp.structures.supervision import Values, labelled_mask, labels_of
 
 HERE = Path(__file__).resolve().parent
 VERSION = 3  # Raise it after a change to the defaults of fine-tuning.
@@ -80,6 +80,7 @@ def student_checkpoint(name: str, seed: int) -> tuple[Path, float]:
     folder, (checkpoint, _) = WORK / f"student-{name}-{seed}", teacher(name, seed)
     pool, given = pool_and_test(name)[0], checkpoint.with_name("train.extxyz")
     frames = torchdpp.relabel(pool, given, checkpoint, cache=True)
+    frames = frames[labelled_mask(frames)]  # An absurd frame has no labels.
     return folder / "last.ckpt", fitted(folder, "linear_ace_forces", frames, seed)
 
 

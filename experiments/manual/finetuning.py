@@ -1,6 +1,6 @@
 """The tables of the pages on fine-tuning and on pretrained potentials."""
 
-from experiments.manual.cells import Table, by_set, ratio, row_with, rows_of
+from experiments.manual.cells import Table, by_set, named, ratio, row_with, rows_of
 
 ARMS = {
     "Tuned": "tuned",
@@ -71,5 +71,14 @@ def truth() -> Table:
 TABLES = {
     "finetuning_sets": sets,
     "finetuning_errors": errors,
+    "forgetting": named(
+        "finetuning/forgetting",
+        model="Model",
+        own_force_mae="Force MAE on acac",
+        mptrj_force_mae="On other crystals",
+        a="Si: a",
+        c11="C11",
+        c44="C44",
+    ),
     "relabel_truth": truth,
 }

@@ -12,7 +12,7 @@ from typing import Any, Self
 import torch
 from ase import Atoms
 from ase.data import atomic_numbers, chemical_symbols
-from torch import Tensor
+from torch import Tensor, nn
 from torch_geometric.data import Batch
 
 from torchdpp import DataWarning, Graph, PretrainedNetwork, SitePotential, Sites, load_model
@@ -27,6 +27,8 @@ log = logging.getLogger("torchdpp")
 PASSES, MAX_PASSES = 12, 60
 FEW_ATOMS = 400  # Fewer get more passes, so that a run takes as many steps as it would with these.
 WARM_UP = 0.15  # of the steps
+# Replayed frames start without error. A loss with a corner there would only shake the weights.
+REPLAY_ROUNDING = 0.3  # in eV/Å, eV/atom and eV/Å^3
 MAX_SINGLE_REFERENCE = 1000.0  # eV
 
 
@@ -73,7 +75,7 @@ class FineTuned(Potential):
         # A checkpoint can hold paths only as text.
         self.save_hyperparameters({"pretrained": self.pretrained, "replay": self.replay or None})
         self._replayed: Replay | None = None
-        self._steps = 1
+        self._steps, self._has_warned = 1, False
         self._tuned_on: list[Frame] = []
 
     @property
@@ -136,13 +138,15 @@ class FineTuned(Potential):
         self.build_if_ready()
 
     def site_outputs(self, graph: Graph) -> Sites:
-        if self.calibrated and not self.training:
+        if self.calibrated and not (self.training or self._has_warned):
             untuned = graph.numbers[~self.is_tuned_on[self.species(graph)]].unique().tolist()
             if untuned:
+                self._has_warned = True
                 warnings.warn(
                     f"No frame that the model was tuned on holds "
-                    f"{', '.join(chemical_symbols[number] for number in untuned)}. Its energies "
-                    "there are not on your reference, and its forces may be worse than before.",
+                    f"{', '.join(chemical_symbols[number] for number in untuned)}. For any such "
+                    "element, its energies are not on your reference, and its forces may be worse "
+                    "than before.",
                     DataWarning,
                     stacklevel=2,
                 )
@@ -152,7 +156,8 @@ class FineTuned(Potential):
         for name in ("reach", "batch_atoms", "piece_atoms", "reads_state"):
             setattr(potential, name, getattr(self.network, name))
 
-    def loss(self, batch: Batch, prediction: dict[str, Tensor]) -> Tensor:
+    def loss(self, batch: Batch, prediction: dict[str, Tensor], rounding: float = 0.0) -> Tensor:
+        """An error that is shorter than ``rounding`` counts by its square, as in Huber's loss."""
         total = 0 * prediction["energy"].sum()
         for kind in (kind for kind, weight in self.weights.items() if weight):
             rows = has_label(batch, kind)
@@ -162,6 +167,9 @@ class FineTuned(Potential):
             if kind == "energy":
                 errors = errors / batch.atoms[rows]
             lengths = errors.reshape(len(errors), -1).norm(dim=1)
+            lengths = nn.functional.smooth_l1_loss(
+                lengths, torch.zeros_like(lengths), reduction="none", beta=rounding
+            )
             total = total + self.weights[kind] * (label_weights(batch, kind)[rows] * lengths).mean()
         return total
 
@@ -283,7 +291,7 @@ class FineTuned(Potential):
             turn = self.global_step * ranks + self.global_rank
             replayed = self._replayed.batch(turn, self.network.cutoff).to(self.device)
             prediction = self(replayed, stress=self.weights["stress"] > 0)
-            loss = loss + self.replay_weight * self.loss(replayed, prediction)
+            loss = loss + self.replay_weight * self.loss(replayed, prediction, REPLAY_ROUNDING)
         if ranks > 1:  # Every weight needs a gradient, even one that these frames do not use.
             loss = loss + 0 * sum(w.sum() for w in self.parameters() if w.requires_grad)
         return loss

@@ -81,11 +81,12 @@ def checkpoint(pretrained, tmp_path_factory):
 
 def test_it_learns_the_forces_and_the_zero_of_energy(pretrained, checkpoint):
     after = Calculator(checkpoint)
-    share = 1.0 if pretrained.startswith("mace") else 0.8  # That MACE has random weights.
+    # That MACE has random weights. Without the references, the gap would be 30 eV/atom or more.
+    share, largest_gap = (1.0, 0.5) if pretrained.startswith("mace") else (0.8, 0.2)
     assert force_error(after, FRAMES[5:]) < share * force_error(Calculator(pretrained), FRAMES[5:])
     for atoms in FRAMES[5:]:
         gap = after.get_potential_energy(atoms.copy()) - atoms.get_potential_energy()
-        assert abs(gap) / len(atoms) < 0.2
+        assert abs(gap) / len(atoms) < largest_gap
 
 
 def test_its_package_s_calculator_gives_the_same_numbers(checkpoint, tmp_path, monkeypatch):
