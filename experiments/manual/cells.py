@@ -16,7 +16,10 @@ SET_NAMES = {
     "si": "Si",
     "si-train": "Si",
     "co2_ni100": "CO₂ on Ni",
-    "held_out": "**the two held out**",
+    "generated_nial": "NiAl, generated",
+    "generated_zno": "ZnO, generated",
+    "held_out": "**held out**",
+    "real": "**the nine from DFT**",
     "all": "**all**",
 }
 APOSTROPHE = "'"

@@ -26,11 +26,11 @@ def selection(method: str, metric: str = "force_rmse", limit: str = "atoms") -> 
 
 def headline() -> Table:
     lines = {
-        "The default, on the two untuned sets": ("auto", "held_out"),
+        "The default, on the four untuned sets": ("auto", "held_out"),
         "The best other selector (LCMD), on those": ("LCMD", "held_out"),
         "Random with four times the atoms, on those": (MORE_RANDOM, "held_out"),
-        "The default, on all nine sets": ("auto", "all"),
-        "LCMD, on all nine": ("LCMD", "all"),
+        "The default, on nine DFT sets": ("auto", "real"),
+        "LCMD, on those": ("LCMD", "real"),
     }
     body = [
         [words, *(ratio(selection(method, metric)[sets]) for metric in ERRORS.values())]
@@ -45,28 +45,29 @@ def relabelled(teacher: str, method: str, times: str) -> dict[str, str]:
 
 
 def selection_sets() -> Table:
-    methods = {"`auto`": "auto", "For energies": "auto for energies", "`dpp`": "dpp"}
-    methods |= {name: name for name in ("LCMD", "QUESTS", "DIRECT")}
+    methods = {"`auto`": "auto", "0.2's": "auto of 0.2", "`dpp` for forces": "dpp for forces"}
+    methods |= {"`dpp`": "dpp", "LCMD": "LCMD", "Random, 4 × atoms": MORE_RANDOM}
     rows = {heading: selection(method) for heading, method in methods.items()}
-    rows["Random, 4 × atoms"] = selection(MORE_RANDOM)
     return by_set(rows | {"`auto` by count": selection("auto", limit="count")})
 
 
 def selection_errors() -> Table:
     table: Table = [["Method", *ERRORS, "Force RMSE by count", "Atoms by count"]]
-    for method in (
-        "auto",
-        "auto with weights",
-        "auto for energies",
-        "dpp",
-        "LCMD",
-        "QUESTS",
-        "DIRECT",
-    ):
+    by_count = ("auto", "auto of 0.2", "LCMD")
+    for method in (*by_count, "dpp for forces", "dpp", "QUESTS", "DIRECT"):
         rows = [selection(method, metric) for metric in ERRORS.values()]
-        if method != "auto with weights":
+        if method in by_count:
             rows += [selection(method, metric, "count") for metric in ("force_rmse", "atoms")]
-        table.append([method, *(ratio(row["all"]) for row in rows), "", ""][: len(table[0])])
+        table.append([method, *(ratio(row["real"]) for row in rows), "", ""][: len(table[0])])
+    return table
+
+
+def ablation() -> Table:
+    errors = {heading: metric for heading, metric in ERRORS.items() if metric != "force_p99"}
+    table: Table = [["0.2's `auto`, with", *errors]]
+    for variant in dict.fromkeys(row["variant"] for row in rows_of("ablation/ratios")):
+        rows = [row_with("ablation/ratios", variant=variant, metric=m) for m in errors.values()]
+        table.append([variant, *(f"{ratio(row['all'])} ± {ratio(row['error'])}" for row in rows)])
     return table
 
 
@@ -136,6 +137,7 @@ TABLES: dict[str, Callable[[], Table]] = {
     "headline": headline,
     "selection_sets": selection_sets,
     "selection_errors": selection_errors,
+    "ablation": ablation,
     "networks": networks,
     "teacher_selection": teacher_selection,
     "relabelling": relabelling,

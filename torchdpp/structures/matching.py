@@ -17,8 +17,9 @@ from ase import Atoms
 from scipy.spatial import KDTree
 
 from torchdpp.structures.geometry import MIN_VACUUM, Geometry, widest_gaps
-from torchdpp.structures.overlay import TOLERANCE, Placement, Shape, overlay, reach_of
+from torchdpp.structures.overlay import TOLERANCE, Placement, overlay, reach_of
 from torchdpp.structures.pool import Pool, geometry_of
+from torchdpp.structures.shapes import Shape
 from torchdpp.structures.signatures import Stack
 from torchdpp.structures.states import MOMENTS_KEY, columns_of, may_be_the_same, stated_states
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from torchdpp.structures.geometry import lattice_steps, reduced_cell
-from torchdpp.structures.overlay import Shape, shells_of
+from torchdpp.structures.shapes import Shape, shells_of
 
 CHUNK_ATOMS, CHUNK_FRAMES = 2048, 256
 KEPT_SHAPES = 1024

@@ -138,7 +138,8 @@ class Errors:
             count = np.isfinite(self.stresses.labels[:, 0]).sum()
             text = (
                 f"On {counted(count, 'test frame')}, the stress is off by {error:.1f} GPa, where "
-                f"it is itself {size:.1f} GPa. Fit the stress too, and check its sign and unit."
+                f"it is itself {size:.1f} GPa. Fit the stress too, and check its sign and unit. "
+                "A stress from too few plane waves has an offset that no potential can match."
             )
             findings.append(Finding(check, text, True, ("volume", "strain")))
         return findings
