@@ -108,7 +108,7 @@ class PreparedPool:
 
         It warns of absurd picks, unless it ``is_trial``, whose frames are not sent for labels.
         """
-        source, indices = self._choose(k, seed, budget, is_trial)
+        source, indices = self._choose(k, seed, budget, is_trial, has_record=True)
         to_spend, basis = budget_of(k, budget, self.curation.cost), None
         if source.candidates.outside is None:
             basis = source.candidates.descriptors(self.reduce).basis
@@ -130,9 +130,7 @@ class PreparedPool:
         is_trial: bool = False,
     ) -> Tensor:
         """Only the indices of ``draw``: int64, into the pool, on the CPU."""
-        source, indices = self._choose(k, seed, budget, is_trial)
-        warn_of_left_out("The teacher", list(source.candidates.absurd.values()))
-        return indices
+        return self._choose(k, seed, budget, is_trial, has_record=False)[1]
 
     def with_method(self, method: Method) -> "PreparedPool":
         """The same pool and features for another method, which skips what it cannot use.
@@ -224,7 +222,12 @@ class PreparedPool:
             self.curation, self.selector = replace(curation, method=other), other
 
     def _choose(
-        self, k: int | None, seed: int | None, budget: float | None, is_trial: bool
+        self,
+        k: int | None,
+        seed: int | None,
+        budget: float | None,
+        is_trial: bool,
+        has_record: bool,
     ) -> tuple["PreparedPool", Tensor]:
         """What was drawn from, which is this pool or its shortlist, and the indices."""
         to_spend = budget_of(k, budget, self.curation.cost)
@@ -237,6 +240,8 @@ class PreparedPool:
         _ = self.candidates.cost  # A missing key is found before the teacher's long pass.
         self.candidates.check_large_frames_fit(to_spend)
         source = self._shortlist(to_spend, seed) if self._needs_shortlist else self
+        if not has_record:
+            warn_of_left_out("The teacher", list(source.candidates.absurd.values()))
         indices = source._spend(to_spend, seed)
         self.candidates.warn_if_past(budget, indices.numpy())
         if not is_trial:

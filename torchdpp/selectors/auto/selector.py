@@ -79,7 +79,7 @@ def _designed(pool: ThinnedPool, budget: float, rng: Generator, is_random: bool)
     count = max(min(COMPETITORS, COMPETING_SITES / size), COMPETITORS_PER_PICK * part * picks)
     frames = pool.competitors(int(count), budget, rng)
     if len(frames.numbers) < len(pool.task) and part < 1:
-        budget = round(part * budget)
+        budget = round(part * budget) if pool.task.cost is None else part * budget
 
     processes: list[Process] = [_energy_process(pool, frames, rng)]
     traits = frames.points
