@@ -111,7 +111,7 @@ def _spend(
     is_unseen, atoms = kinds.any(axis=0), budget * float(pool.sizes.double().mean())
     places: list[int] = []
     while (allowed := is_open & (cost <= budget)).any():
-        allowed, price = _preferring(allowed, kinds[:, is_unseen].any(axis=1)), cost
+        allowed, price = _preferring(allowed, kinds[:, is_unseen].sum(axis=1) > 0), cost
         if pool.task.cost is None:
             room = atoms - (budget - 1) * sizes.min()
             allowed = _preferring(allowed, sizes / 2 <= room)

@@ -137,7 +137,8 @@ class ThinnedPool:
         numbers = torch.arange(task.numbering.size, device=device) + task.numbering.offset
         counts = torch.ones_like(numbers) if task.sites is None else task.sites
         self.sizes = self.ranks.concatenate(counts)
-        self.cost = torch.ones_like(self.sizes).double() if task.cost is None else task.all_costs
+        cost = task.all_costs
+        self.cost = torch.ones_like(self.sizes).double() if cost is None else cost
 
         odd = [self.frames.odd(numbers)]
         self._forces = torch.ones_like(numbers).float()
