@@ -26,7 +26,7 @@ ROUNDS, LABELS_PER_ROUND = 3, 4
 FIGURES = ("energy_rmse", "force_rmse", "blow_ups")
 TRIALS = TrialTable(HERE / "trials.csv", ("method", "seed"), FIGURES)
 
-OURS = ("random", "auto", "dpp", "grade", "variance")
+OURS = ("random", "auto", "dpp", "grade", "variance", "committee")
 METHODS = {
     **{name: {"method": name} for name in OURS},
     "LCMD": {"method": peers.lcmd},
